@@ -1,11 +1,19 @@
 """What every layer needs to know about arrays: their precision, and whether they are traced."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jaxtyping import Array
+
+if TYPE_CHECKING:
+    Matrix = Any  # NumPy and JAX arrays mix freely, which their type stubs cannot express
+else:
+    Matrix = Array | np.ndarray
+
+Tree = TypeVar("Tree")
 
 
 def require_x64() -> None:
@@ -25,6 +33,19 @@ def is_concrete(*trees: Any) -> bool:
 def namespace(*trees: Any) -> Any:
     """NumPy for concrete values, which spares a compilation per operation; else `jax.numpy`."""
     return np if is_concrete(trees) else jnp
+
+
+def constant(tree: Tree) -> Tree:
+    """The same values with no derivative. Concrete leaves stay as they are."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
+
+
+def assemble(cls: type[Tree], **fields: Any) -> Tree:
+    """Build an immutable module from finished fields, past the checks of its constructor."""
+    module = object.__new__(cls)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
 
 
 def as_floats(value: Any) -> Any:

@@ -1,0 +1,273 @@
+"""A model: a function from parameters to a system, with the parameters and the names."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from daejax.arrays import assemble, is_concrete, require_x64
+from daejax.errors import ModelError, listing, suggestion
+from daejax.model.checks import check_filters, check_values, is_finite
+from daejax.model.initial import Estimated
+from daejax.model.params import Param, numbers
+from daejax.model.structure import Structure, find_structure
+from daejax.model.systems import LinearDAE
+
+Values = dict[str, Any]
+_PROBES = 3
+
+
+class Names(NamedTuple):
+    """The names of a model's signals, and whether the user chose those of inputs and outputs."""
+
+    variables: tuple[str, ...]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    noises: tuple[str, ...]
+    inputs_given: bool
+    outputs_given: bool
+
+
+class Model(eqx.Module):
+    """A system with parameters.
+
+    Args:
+        system: A pure JAX function from a dict of values to a `LinearDAE`.
+        params: By name: a `Param` is estimated, a plain number or array is known.
+        variables, inputs, outputs, noises: Names; `z0...`, `u0...`, `y0...`, `w0...` by default.
+
+    Raises:
+        ModelError: For a singular pencil, mismatched shapes or a start outside its bounds.
+    """
+
+    system: Callable[[Values], LinearDAE] = eqx.field(static=True)
+    declared: tuple[Any, ...]
+    param_names: tuple[str, ...] = eqx.field(static=True)
+    names: Names = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True)
+
+    def __init__(
+        self,
+        system: Any,
+        params: Any,
+        *,
+        variables: Sequence[str] | None = None,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        noises: Sequence[str] | None = None,
+    ) -> None:
+        require_x64()
+        if not callable(system):
+            raise ModelError("system must be a function, such as lambda p: dj.LinearDAE(...).")
+        if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
+            raise ModelError("params must be a dict from names to numbers or dj.Param(...).")
+        declared = {name: _declare(name, entry) for name, entry in params.items()}
+        self.system = system if _is_hashable(system) else partial(system)
+        self.declared = tuple(declared.values())
+        self.param_names = tuple(declared)
+        systems = self.generic_systems()
+        shape = systems[0]
+        self.names = Names(
+            _names("variables", variables, "z", len(shape.Z)),
+            _names("inputs", inputs, "u", shape.G.shape[1]),
+            _names("outputs", outputs, "y", len(shape.H)),
+            _names("noises", noises, "w", shape.J.shape[1]),
+            inputs is not None,
+            outputs is not None,
+        )
+        self.structure = find_structure(systems, self.names.variables)
+        check_filters(self.structure.filters, self.names.noises)
+        if is_concrete(self.params):
+            check_values(evaluate(self.system, self.params), self.names.noises)
+
+    @property
+    def params(self) -> Values:
+        """The current value of every parameter, known or not."""
+        values = (each.value if isinstance(each, Param) else each for each in self.declared)
+        return dict(zip(self.param_names, values, strict=True))
+
+    @property
+    def unknowns(self) -> dict[str, Param]:
+        """The parameters that a fit estimates."""
+        pairs = zip(self.param_names, self.declared, strict=True)
+        return {name: each for name, each in pairs if isinstance(each, Param)}
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.names.variables
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.names.inputs
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self.names.outputs
+
+    def fix(self, /, **values: Any) -> "Model":
+        """The model in which these parameters are known. Its structure is decided afresh."""
+        fixed = self.values(values)
+        declared = dict(zip(self.param_names, self.declared, strict=True))
+        declared |= {name: fixed[name] for name in values}
+        if not is_concrete(declared):
+            kept = {field.name: getattr(self, field.name) for field in fields(self)}
+            return assemble(Model, **kept | {"declared": tuple(declared.values())})
+        return Model(
+            self.system,
+            declared,
+            variables=self.variables,
+            inputs=self.inputs if self.names.inputs_given else None,
+            outputs=self.outputs if self.names.outputs_given else None,
+            noises=self.names.noises,
+        )
+
+    def values(self, params: Mapping[str, Any] | None, experiments: int | None = None) -> Values:
+        """The model's values, overridden by `params`, whose names and shapes are checked.
+
+        With `experiments`, a `per_experiment` parameter may have a leading axis of that length.
+        """
+        require_x64()
+        values = self.params
+        if params is not None and not isinstance(params, Mapping):
+            raise ModelError(
+                f"params must be a dict of values, not {type(params).__name__}. "
+                "Pass {} for the model's own values, or result.params after a fit."
+            )
+        for name, given in (params or {}).items():
+            if name not in values:
+                raise ModelError(
+                    f"The model has no parameter {name!r}.{suggestion(name, values)} "
+                    f"Its parameters are {listing(values)}."
+                )
+            value, shape = numbers(f"The value of {name!r}", given), np.shape(values[name])
+            own = name in self.unknowns and self.unknowns[name].per_experiment
+            if value.shape != shape and not (own and value.shape == (experiments, *shape)):
+                hint = " Give one experiment's value, or pass all the experiments." if own else ""
+                raise ModelError(
+                    f"{name!r} has shape {value.shape}, but the model's has shape {shape}.{hint}"
+                )
+            values[name] = value
+        return values
+
+    def generic_systems(self) -> list[LinearDAE]:
+        """The system at a few seeded values near those of the unknowns, as NumPy arrays."""
+        random = np.random.default_rng(0)
+        pairs = list(zip(self.param_names, self.declared, strict=True))
+        varies = bool(self.unknowns) or not is_concrete(self.declared)
+        systems = []
+        # Where the function is undefined around the start, close in on it.
+        for spread in (0.3, 1e-3):
+            for _ in range(_PROBES if varies else 1):
+                values = {name: _generic(each, spread, random) for name, each in pairs}
+                systems.append(evaluate(self.system, values))
+            if finite := [system for system in systems if is_finite(system)]:
+                return finite
+        check_values(systems[0], ())
+        return systems
+
+    @classmethod
+    def from_equations(
+        cls,
+        text: str,
+        *,
+        params: Mapping[str, Any],
+        inputs: Sequence[str] = (),
+        noise: Any = (),
+        outputs: Any,
+        output_std: Any = None,
+        initial: Any = Estimated(),  # noqa: B008 (immutable)
+    ) -> "Model":
+        """A model from text with one equation per line; see `daejax.equations.text`."""
+        from daejax.equations.text import from_equations
+
+        return from_equations(
+            text,
+            params=params,
+            inputs=inputs,
+            noise=noise,
+            outputs=outputs,
+            output_std=output_std,
+            initial=initial,
+        )
+
+    @classmethod
+    def from_modelica(cls, path: str | os.PathLike[str], name: str, **options: Any) -> "Model":
+        """The flattened Modelica model `name`; see `daejax.equations.modelica`."""
+        from daejax.equations.modelica import from_modelica
+
+        return from_modelica(path, name, **options)
+
+
+def evaluate(system: Callable[[Values], LinearDAE], values: Values) -> LinearDAE:
+    """`system(values)` for concrete values, with NumPy leaves, even while a caller is traced."""
+    try:
+        compiled = _compiled(system, values)
+    except KeyError as error:
+        raise ModelError(
+            f"The system asks for {error}, which is not in params."
+            f"{suggestion(error.args[0], values)} Add it, as a number or a dj.Param."
+        ) from error
+    return jax.tree.map(np.asarray, compiled)
+
+
+def _compiled(system: Callable[[Values], LinearDAE], values: Values) -> LinearDAE:
+    with jax.core.eval_context():
+        return _call(system, values)
+
+
+@partial(jax.jit, static_argnums=0)
+def _call(system: Callable[[Values], LinearDAE], values: Values) -> LinearDAE:
+    result = system(values)
+    if not isinstance(result, LinearDAE):
+        raise ModelError(f"system must return a dj.LinearDAE, not {type(result).__name__}.")
+    return result
+
+
+def _declare(name: str, entry: Any) -> Any:
+    if isinstance(entry, Param):
+        entry.check(name, entry.value)
+        return entry
+    value = numbers(f"The parameter {name!r}", entry)
+    if is_concrete(value) and not np.isfinite(value).all():
+        raise ModelError(f"The parameter {name!r} is {value}. Give it a finite value.")
+    return value
+
+
+def _generic(entry: Any, spread: float, random: np.random.Generator) -> np.ndarray:
+    """A known value as it is; any other moved at random, inside its bounds."""
+    if not isinstance(entry, Param):
+        if is_concrete(entry):
+            return np.asarray(entry)
+        entry = Param(np.ones(entry.shape))
+    value = np.asarray(entry.value) if is_concrete(entry.value) else np.ones(entry.value.shape)
+    lower, upper = entry.bounds() if is_concrete(entry.bounds()) else (-np.inf, np.inf)
+    value = np.clip(value, lower, upper)
+    share = spread * random.uniform(0.2, 1.0, value.shape)
+    size = np.where(value == 0, 1.0, abs(value))
+    up, down = np.minimum(size, upper - value), np.minimum(size, value - lower)
+    return value + share * np.where(up >= down, up, -down)
+
+
+def _names(label: str, given: Sequence[str] | None, letter: str, count: int) -> tuple[str, ...]:
+    if given is None:
+        return tuple(f"{letter}{j}" for j in range(count))
+    names = (given,) if isinstance(given, str) else tuple(given)
+    if len(names) != count or len(set(names)) != count:
+        raise ModelError(
+            f"The system has {count} {label}, but they are named {listing(names)}. "
+            "Give each one its own name."
+        )
+    return names
+
+
+def _is_hashable(value: Any) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True

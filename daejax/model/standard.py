@@ -1,0 +1,170 @@
+"""The standard form: a state-space system whose outputs may hold derivatives of the input."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from daejax.arrays import constant, is_concrete
+from daejax.errors import IllPosedError, ModelError
+from daejax.model.advice import explain_infinite_variance
+from daejax.model.model import Model, Values
+from daejax.model.noise import Filters, keeps_order, realise
+from daejax.model.split import Split, split
+from daejax.model.structure import Structure
+from daejax.model.systems import LinearDAE, covariances, is_covariance
+
+# A trace accepts what the host judged to be zero until it is this much larger than rounding.
+_MARGIN = 100.0
+
+
+class Readout(NamedTuple):
+    """Signals `C x + sum_j D[j] f^(j)`, where `f` is the inputs followed by a constant 1."""
+
+    C: Float[Array, "signals states"]
+    D: Float[Array, "orders signals forcing"]
+
+
+class Reduced(NamedTuple):
+    """`x' = A x + B f + L v` with `v` white. The states of shaping filters come last in `x`.
+
+    Attributes:
+        intact: Whether the model has its static structure at these values.
+        valid: Whether all numbers are finite, and each covariance is one.
+    """
+
+    A: Float[Array, "states states"]
+    B: Float[Array, "states forcing"]
+    L: Float[Array, "states noises"]
+    outputs: Readout
+    system: LinearDAE
+    parts: Split
+    filters: Filters
+    intact: Bool[Array, ""]
+    valid: Bool[Array, ""]
+
+
+def reduce(model: Model, values: Values) -> Reduced:
+    """The standard form of a model at these values. Meant to be traced."""
+    structure = model.structure
+    system = jax.tree.map(jnp.asarray, model.system(values))
+    parts = split(system, structure.ranks)
+    filters = realise(system.noise, structure.filters)
+    A, B, L = parts.A, parts.drive @ _forcing(system), parts.drive @ system.J
+    if extra := len(filters.A):
+        A = jnp.block([[A, L @ filters.C], [jnp.zeros((extra, len(A))), filters.A]])
+        B = jnp.concatenate([B, jnp.zeros((extra, B.shape[1]))])
+    L = jnp.concatenate([L @ filters.D, filters.B])
+    C, D = read(system.H, system, parts, filters, structure)
+    D = D.at[0].add(jnp.column_stack([system.D, system.y_bias]))
+
+    intact = parts.form.holds & _reach_holds(system, parts, structure)
+    for spectrum, order in zip(system.noise, structure.filters, strict=True):
+        if spectrum is not None:
+            intact &= keeps_order(spectrum, order)
+    valid = jnp.isfinite(jnp.concatenate([x.ravel() for x in jax.tree.leaves(system)])).all()
+    for matrix in covariances(constant(system)).values():
+        valid &= is_covariance(matrix)
+    return Reduced(A, B, L, Readout(C, D), system, parts, filters, intact, valid)
+
+
+def read(
+    rows: Float[Array, "signals n"],
+    system: LinearDAE,
+    parts: Split,
+    filters: Filters,
+    structure: Structure,
+) -> Readout:
+    """The signals `rows @ z`, less the white noise in those of infinite variance."""
+    direct = rows @ parts.direct
+    C = rows @ parts.V
+    if len(filters.A):
+        # Below its relative degree, the j-th derivative of a noise is Cw Aw^j xw.
+        relative = np.array([order.relative for order in structure.filters])
+        derivative, shaped = filters.C, 0.0
+        for j, term in enumerate(direct):
+            shaped += (term @ system.J * (j < relative)) @ derivative
+            derivative = derivative @ filters.A
+        C = jnp.concatenate([C, jnp.asarray(shaped)], axis=1)
+    return Readout(C, direct @ _forcing(system))
+
+
+def _forcing(system: LinearDAE) -> Array:
+    return jnp.column_stack([system.G, system.bias])
+
+
+def _reach_holds(system: LinearDAE, parts: Split, structure: Structure) -> Any:
+    """Whether no output holds a derivative, or a noise, that the host found absent."""
+    orders = np.arange(structure.ranks.index)[:, None, None]
+    inputs = np.array(structure.outputs.inputs, int).reshape(len(system.H), -1)
+    allowed = np.array([order.relative - 1 for order in structure.filters], int)
+    noises = np.maximum(np.array(structure.outputs.noises, int).reshape(len(inputs), -1), allowed)
+    absent = orders > np.hstack([np.maximum(inputs, 0), noises])
+    if not absent.any():
+        return True
+    return ~(absent & parts.reaches(system.H, jnp.hstack([system.G, system.J]), _MARGIN)).any()
+
+
+def require_well_posed(model: Model) -> None:
+    """Raise `IllPosedError` if an output has infinite variance."""
+    reach = model.structure.outputs
+    if not model.structure.finite(reach).all():
+        advice = explain_infinite_variance(model, reach, model.outputs, "output")
+        raise IllPosedError("The model is ill-posed. " + " ".join(advice))
+
+
+class StandardForm(eqx.Module):
+    """`x' = A x + B u + L v + bias` and `y = C x + sum_j D[j] u^(j) + y_bias + e`, `e ~ N(0, R)`.
+
+    `v` is white with unit intensity. The states of shaping filters come last in `x`.
+    """
+
+    A: Float[Array, "*batch states states"]
+    B: Float[Array, "*batch states inputs"]
+    L: Float[Array, "*batch states noises"]
+    C: Float[Array, "*batch outputs states"]
+    D: Float[Array, "*batch orders outputs inputs"]
+    R: Float[Array, "*batch outputs outputs"]
+    bias: Float[Array, "*batch states"]
+    y_bias: Float[Array, "*batch outputs"]
+
+
+def standard_form(model: Model, params: Mapping[str, Any] | None = None) -> StandardForm:
+    """Reduce a model to state-space form.
+
+    The basis of the states is internal and may change with the values. Derivatives are exact for
+    whatever does not depend on it, such as eigenvalues and responses.
+
+    Raises:
+        IllPosedError: If white noise reaches an output, which this form cannot express.
+        ModelError: If the structure changes at these values. Inside a trace the result is NaN.
+    """
+    require_well_posed(model)
+    form, intact = _standard_form(model, model.values(params))
+    if is_concrete(intact) and not intact:
+        raise ModelError(
+            "The model has another structure at these values: a state or a term vanishes. "
+            "Use model.fix(name=value) to make such a value part of the structure."
+        )
+    return form
+
+
+@eqx.filter_jit
+def _standard_form(model: Model, values: Values) -> tuple[StandardForm, Array]:
+    reduced = reduce(model, values)
+    C, D = reduced.outputs
+    form = StandardForm(
+        A=reduced.A,
+        B=reduced.B[:, :-1],
+        L=reduced.L,
+        C=C,
+        D=D[..., :-1],
+        R=reduced.system.R,
+        bias=reduced.B[:, -1],
+        y_bias=D[0, :, -1],
+    )
+    return jax.tree.map(lambda x: jnp.where(reduced.intact, x, jnp.nan), form), reduced.intact
