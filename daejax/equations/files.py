@@ -1,0 +1,48 @@
+"""The text of a model file, however an editor saved it."""
+
+import codecs
+import os
+from pathlib import Path
+from typing import TypeAlias
+
+from daejax.equations import limits
+from daejax.errors import ModelError
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+UNDECODED = "\N{REPLACEMENT CHARACTER}"
+
+# The mark of UTF-32 begins with that of UTF-16, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(path: FilePath, limit: int) -> str:
+    """At most `limit` characters with plain line ends, from UTF-8, UTF-16 or UTF-32.
+
+    A byte of some other code page becomes `UNDECODED`. That is harmless in a comment, and the
+    caller refuses it elsewhere.
+    """
+    try:
+        with Path(path).open("rb") as file:
+            content = file.read(4 * limit + 8)
+    except OSError as error:
+        raise ModelError(f"The file cannot be read: {error.strerror}.") from None
+    text = content.decode(_encoding(content), errors="replace")
+    limits.require(len(text), limit, "characters in the file", "Keep only the model in it.")
+    if "\0" in text:
+        raise ModelError("This is not a text file. Save the model as plain text in UTF-8.")
+    text = text.lstrip("\N{ZERO WIDTH NO-BREAK SPACE}").removesuffix("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(content: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    # A model starts with an ASCII character, whose other byte in UTF-16 is zero.
+    return {0: "utf-16-be", 1: "utf-16-le"}.get(content[:2].find(0), "utf-8")

@@ -1,0 +1,102 @@
+"""A model from equations written as text."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+from daejax.equations.build import build
+from daejax.equations.declarations import (
+    read_names,
+    read_noises,
+    read_outputs,
+    read_params,
+    read_start,
+)
+from daejax.equations.expressions import TIME, substitute
+from daejax.equations.flat import Equation, FlatModel
+from daejax.equations.parsing import parse_equations
+from daejax.equations.system import subscripted
+from daejax.model.model import Model
+
+CONSTANTS = {"pi": math.pi, "π": math.pi}
+
+
+def from_equations(
+    text: str | Sequence[str],
+    *,
+    params: Mapping[str, Any],
+    inputs: Sequence[str] = (),
+    noise: Any = (),
+    outputs: Any,
+    output_std: Any = None,
+    initial: Any = None,
+) -> Model:
+    """A model from one equation per line. Names that are not declared are its variables.
+
+    Args:
+        text: Equations in any order and any implicit form, with `der(x)` for a derivative.
+        params: By name: a `Param` is estimated, a plain number or array is known.
+        inputs: The names of the measured inputs.
+        noise: The names of white noises, or a dict from each name to `None` or a `Spectrum`.
+        outputs: A dict from each output's name to its expression, or a list of variables.
+        output_std: The deviation of each output's sensor, as a dict or one value for all.
+        initial: The state at the first sample, `Estimated()` by default. A mean or `std` is a
+            dict by variable. Here, in `output_std` and in a `Spectrum`, text with an expression
+            of parameters may stand for a number.
+
+    Raises:
+        ModelError: With the line and the name, for any mistake and for a nonlinear or
+            time-varying term.
+    """
+    return from_parsed(
+        parse_equations(text),
+        params=params,
+        inputs=inputs,
+        noise=noise,
+        outputs=outputs,
+        output_std=output_std,
+        initial=initial,
+    )
+
+
+def from_parsed(
+    equations: tuple[Equation, ...],
+    *,
+    params: Any,
+    inputs: Any,
+    noise: Any,
+    outputs: Any,
+    output_std: Any,
+    initial: Any,
+) -> Model:
+    """`from_equations`, for equations that are already parsed."""
+    params, inputs, noises = read_params(params), read_names("inputs", inputs), read_noises(noise)
+    declared = {*params, *inputs, *(each.name for each in noises)}
+    mentioned = (name for equation in equations for name in equation.names())
+    flat = FlatModel(
+        equations,
+        undeclared(mentioned, declared, params),
+        inputs,
+        noises,
+        read_outputs(outputs, output_std),
+        read_start(initial),
+    )
+    return build(with_constants(flat, params), params)
+
+
+def undeclared(
+    mentioned: Iterable[str], declared: Collection[str], params: Collection[str]
+) -> tuple[str, ...]:
+    """The variables among these names, in the order in which they first occur."""
+    return tuple(
+        name
+        for name in dict.fromkeys(mentioned)
+        if not (name in declared or name in (TIME, *CONSTANTS) or subscripted(name)[0] in params)
+    )
+
+
+def with_constants(flat: FlatModel, params: Collection[str]) -> FlatModel:
+    """Put in the value of `pi`, unless the model gives the name another meaning."""
+    taken = flat.signals | set(params)
+    constants = {name: value for name, value in CONSTANTS.items() if name not in taken}
+    return flat.map(lambda expr: substitute(expr, constants))
