@@ -1,0 +1,88 @@
+"""What a single cell holds: nothing, a number in some notation, a date or clock time, or words."""
+
+import datetime
+import re
+from collections.abc import Iterable
+from numbers import Real
+
+# In lower case.
+MISSING = frozenset(
+    {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nat", "null", "none"}
+    | {"missing", "-", "--", "---", "—", "?", "."}
+)
+SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
+OTHER_MARK = {".": ",", ",": "."}
+
+# Unicode normalisation would go too far: it turns 10² into 102.
+_TO_ASCII = str.maketrans(
+    "０１２３４５６７８９．，＋－−–’\u00a0\u2009\u202f",
+    "0123456789.,+---'   ",
+)
+
+
+def _notation(decimal: str) -> re.Pattern[str]:
+    fraction = rf"[{decimal}]\d*"
+    plain = rf"(?:\d+(?:{fraction})?|[{decimal}]\d+)(?:[eE][+-]?\d+|[dD][+-]\d+)?"
+    grouped = rf"[1-9]\d{{0,2}}([{OTHER_MARK[decimal]} '])\d{{3}}(?:\1\d{{3}})*(?:{fraction})?"
+    return re.compile(rf"[+-]?(?:{plain}|{grouped})", re.ASCII)
+
+
+_NOTATIONS = {mark: _notation(mark) for mark in ".,"}
+_TO_PYTHON = {mark: str.maketrans(f"{mark}dD", ".ee", f"{OTHER_MARK[mark]} '") for mark in ".,"}
+_DATE_OR_CLOCK = re.compile(
+    r"(?:[a-z]{3,9},? )?"
+    r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d{4}-\d\d|\d\d?[-. /]+[a-z]{3,9}[-., /]+\d{2,4}"
+    r"|[a-z]{3,9}\.? \d\d?,? \d{4}|\d+:\d\d|\d+ days?)"
+    r"(?:(?:,? |[T_:])[\d:]+(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?[a-z]{1,4})?(?: ?[+-][\d:]+)?",
+    re.IGNORECASE,
+)
+
+
+def tidy(text: str) -> str:
+    """Text without padding, and with the digits, signs and spaces of ASCII."""
+    return (text if text.isascii() else text.translate(_TO_ASCII)).strip(" \t\r\n\0\ufeff\u200b")
+
+
+def label(cell: object) -> str:
+    """A cell as text, the same for `3`, `3.0` and `" 3"`."""
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else tidy(str(cell))
+
+
+def is_blank(cell: object) -> bool:
+    return cell is None or (isinstance(cell, str) and not tidy(cell))
+
+
+def decimal_marks(text: str) -> str:
+    """The decimal marks under which tidy text is a number: both for `12` and for `1,234`."""
+    return "".join(mark for mark, notation in _NOTATIONS.items() if notation.fullmatch(text))
+
+
+def to_float(text: str, decimal: str) -> float:
+    """The value of text that `decimal_marks` accepts under this mark."""
+    return float(text.translate(_TO_PYTHON[decimal]))
+
+
+def is_value(cell: object) -> bool:
+    """Whether a cell looks like a number, a date or a time."""
+    if isinstance(cell, str):
+        text = tidy(cell)
+        if text.endswith(","):  # More likely a separator than a decimal mark.
+            return False
+        return bool(decimal_marks(text) or _DATE_OR_CLOCK.fullmatch(text))
+    return isinstance(cell, Real | datetime.date | datetime.time | datetime.timedelta)
+
+
+def is_word(cell: object) -> bool:
+    """Whether a cell is text that is neither a value nor a mark for a missing one."""
+    return isinstance(cell, str) and tidy(cell).lower() not in MISSING and not is_value(cell)
+
+
+def prevailing_mark(cells: Iterable[object], default: str | None = ".") -> str | None:
+    """The decimal mark that the cells prove: `default` if they prove none, `None` if both."""
+    texts = [tidy(cell) for cell in cells if isinstance(cell, str)]
+    proven = [
+        mark for mark in ".," if any(decimal_marks(text) == mark for text in texts if mark in text)
+    ]
+    if len(proven) == 2:
+        return None
+    return proven[0] if proven else default
