@@ -11,18 +11,16 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from daejax.data.tables.cells import MISSING
+from daejax.data.tables.dates import ISO_PARSER_IS_STRICT
 from daejax.data.tables.layout import Hints, Layout, Row, is_comment, is_footer
 from daejax.data.tables.names import matches
 from daejax.data.tables.splitting import ALIGNED, WHITESPACE, split_rows
+from daejax.data.tables.table import PANDAS_VERSION
 
 _MISSING = sorted({"NaN", *MISSING, *map(str.upper, MISSING), *map(str.title, MISSING)})
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[ T][\d:.]+(?:Z|\+00:00)?)?")
 # Before version 3.1, the default parser loses digits.
-_EXACT = (
-    {"float_precision": "round_trip"}
-    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-    else {}
-)
+_EXACT = {"float_precision": "round_trip"} if PANDAS_VERSION < (3, 1) else {}
 
 
 def read_regular(
@@ -48,10 +46,7 @@ def read_regular(
     ):
         return None
 
-    options = _options(separator, mark, layout, hints)
-    if options["parse_dates"] and _has_relative_date(text, start):
-        options["parse_dates"] = False
-    cells = _parse(text, file, options)
+    cells = _parse(text, file, _options(text, start, separator, mark, layout, hints))
     body = np.frombuffer(text, np.uint8)[start:end]
     # Blank lines and cells that span lines both leave fewer rows than lines.
     if cells is None or len(cells) != _count(body, "\n") + 1 or not _is_regular(cells, layout):
@@ -75,25 +70,29 @@ def _has_relative_date(text: bytes, start: int) -> bool:
     return text.find(b"o", start) >= 0 and (b"now" in text or b"today" in text)
 
 
-def _options(separator: str, mark: str | None, layout: Layout, hints: Hints) -> dict[str, Any]:
+def _options(
+    text: bytes, start: int, separator: str, mark: str | None, layout: Layout, hints: Hints
+) -> dict[str, Any]:
     columns = range(layout.width)
     labels = {k for key in hints.labels for k in matches(str(key), layout.names) or [key]}
     verbatim = [k for k in columns if k in labels or mark is None]
     leading = enumerate(layout.sample[0].cells[: layout.width])
     dates = [k for k, cell in leading if k not in verbatim and _ISO_DATE.fullmatch(cell)]
-    return _EXACT | {
+    options = _EXACT | {
         "sep": r"\s+" if separator == WHITESPACE else separator,
-        "skipinitialspace": separator != WHITESPACE,
+        # Only where there are spaces, because it slows the parser.
+        "skipinitialspace": separator != WHITESPACE and text.find(b" ", start) >= 0,
         "header": None,
         "decimal": mark or ".",
         "dtype": dict.fromkeys(verbatim, object),
         "na_values": {k: [""] if k in labels else _MISSING for k in columns},
         "keep_default_na": False,
-        "parse_dates": dates or False,
-        "date_format": "ISO8601",
         "skiprows": layout.start - 1,
         "compression": None,
     }
+    if dates and ISO_PARSER_IS_STRICT and not _has_relative_date(text, start):
+        options |= {"parse_dates": dates, "date_format": "ISO8601"}
+    return options
 
 
 def _parse(text: bytes, file: Path | None, options: dict[str, Any]) -> pd.DataFrame | None:

@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from daejax.data.tables.cells import label, tidy
-from daejax.data.tables.table import Column, first
+from daejax.data.tables.table import PANDAS_VERSION, Column, first
 from daejax.errors import DataError
+
+# Before version 3, pandas lends the time zone of one row to another that has none.
+ISO_PARSER_IS_STRICT = PANDAS_VERSION >= (3, 0)
 
 _CLOCK = re.compile(
     r"(?<![\d:])(\d{1,7}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?\s*(.*)", re.I
@@ -49,9 +52,8 @@ def parse_dates(column: Column, dayfirst: bool | None, calendar_matters: bool) -
         try:
             if "day" in sample:
                 return pd.to_timedelta(pd.Index(column.cells))
-            stamps = pd.to_datetime(pd.Index(column.cells), format="ISO8601")
-            if isinstance(stamps, pd.DatetimeIndex):
-                return stamps
+            if ISO_PARSER_IS_STRICT:
+                return pd.to_datetime(pd.Index(column.cells), format="ISO8601")
         except (TypeError, ValueError):
             pass  # Several offsets or forms, or a fault: the route below handles or locates it.
 
@@ -168,6 +170,8 @@ def _refuse_half_converted(column: Column, days: tuple[str, ...]) -> None:
 def _day(text: str, order: str) -> datetime.date | None:
     """A written day. `order` counts only where neither a month's name nor the year shows it."""
     fields = re.findall(r"\d+|[^\W\d_]+", _WEEKDAY.sub("", text).lower())
+    if len(fields) == 2 and len(fields[0]) == 4 and fields[0].isdigit():
+        fields.append("1")  # A month, such as 2024-01.
     if len(fields) != 3:
         return None
     if fields[0] in _MONTHS:

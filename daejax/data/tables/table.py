@@ -13,6 +13,7 @@ from daejax.errors import DataError, listing, suggestion
 
 # How many rows are inspected to learn a table's layout and notation.
 HEAD_ROWS = 500
+PANDAS_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
 
 
 @dataclass(frozen=True)
