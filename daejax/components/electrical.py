@@ -4,6 +4,7 @@ A part with the pins `p` and `n` has the voltage `v = p.v - n.v`, and the curren
 enters at `p` and leaves at `n`. That holds for sources too.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 from daejax.components.component import Component, Value
@@ -21,9 +22,9 @@ def pin_pair(suffix: str = "") -> list[str]:
 class TwoPin(Component):
     """A part with the pins `p` and `n`, whose `equations` relate `v` to `i`."""
 
-    def __init__(self, equations: str, **options: Any) -> None:
-        ports = dict.fromkeys("pn", ELECTRICAL)
-        super().__init__([equations, *pin_pair()], ports=ports, **options)
+    def __init__(self, equations: str | Sequence[str], **options: Any) -> None:
+        lines: Any = equations if isinstance(equations, list | tuple) else [equations]
+        super().__init__([*lines, *pin_pair()], ports=dict.fromkeys("pn", ELECTRICAL), **options)
 
 
 class Ground(Component):

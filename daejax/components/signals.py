@@ -4,6 +4,7 @@ from itertools import pairwise
 from typing import Any
 
 from daejax.components.component import Component, Value
+from daejax.equations import limits
 from daejax.equations.declarations import coefficients
 from daejax.errors import ModelError
 from daejax.model.params import Param
@@ -42,8 +43,10 @@ class LowPass(Component):
     """
 
     def __init__(self, signal: str, tau: Value, order: int = 1) -> None:
-        if not isinstance(order, int) or order < 1:
-            raise ModelError(f"The order of a LowPass is a whole number from 1 up, not {order!r}.")
+        if not isinstance(order, int) or not 1 <= order <= limits.NESTING:
+            raise ModelError(
+                f"The order of a LowPass is a whole number, 1 to {limits.NESTING}, not {order!r}."
+            )
         stages = ["signal", *(f"x{k}" for k in range(1, order)), "y"]
         lags = [f"tau * der({after}) = {before} - {after}" for before, after in pairwise(stages)]
         super().__init__(lags, params={"signal": signal, "tau": tau})

@@ -22,8 +22,8 @@ def build(flat: FlatModel, params: Mapping[str, Any], potentials: Collection[str
 
     Args:
         params: A number, an array or a `Param` for each parameter.
-        potentials: The variables that are potentials of ports. They only serve the message
-            about a network with no ground.
+        potentials: The variables that are potentials of ports. They only serve messages, such
+            as that about a network with no ground.
     """
     values = {
         name: entry.value if isinstance(entry, Param) else numbers(f"The parameter {name!r}", entry)
@@ -31,7 +31,9 @@ def build(flat: FlatModel, params: Mapping[str, Any], potentials: Collection[str
     }
     _check_size(flat)
     _check_roles(flat, params)
-    require_matching(flat, params)
+    # A network with the right count has a fault in its wiring, which its null space shows best.
+    if not potentials or len(flat.equations) != len(flat.variables):
+        require_matching(flat, params)
     used = _check_names(flat, values)
     try:
         system = EquationSystem(flat)

@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from daejax.arrays import as_floats, is_concrete
 from daejax.equations import limits
 from daejax.equations.expressions import TIME, Expr, show
@@ -45,11 +47,13 @@ def read_names(label: str, given: Any) -> tuple[str, ...]:
     """One name, or several in an order. Each must be usable in an equation."""
     if isinstance(given, str):
         given = [given]
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
     if isinstance(given, set | frozenset) or not hasattr(given, "__iter__"):
         raise ModelError(f"{label} must be a list of names, not {type(given).__name__}.")
     names = tuple(given)
     for name in names:
-        if name == TIME or not is_name(name):
+        if not is_name(name) or name == TIME:
             raise ModelError(
                 f"{excerpt(str(name))} in {label} cannot be a name. Use letters, digits and '_', "
                 f"starting with a letter. {listing((TIME, *KEYWORDS))} are reserved."
@@ -100,7 +104,10 @@ def coefficients(polynomial: Any) -> list[Any]:
 def read_outputs(outputs: Any, output_std: Any) -> tuple[Output, ...]:
     """Outputs by name or as a list of variables, with one deviation for each or for all."""
     if not isinstance(outputs, Mapping):
-        outputs = {name: name for name in read_names("outputs", outputs)}
+        try:
+            outputs = {name: name for name in read_names("outputs", outputs)}
+        except ModelError as error:
+            raise ModelError(f'{error} An expression goes in a dict: {{"y": "x1 + x2"}}.') from None
     if not outputs or not all(isinstance(name, str) and name for name in outputs):
         raise ModelError('outputs must name what is measured, as in outputs={"y": "x1 + x2"}.')
     if not isinstance(output_std, Mapping):

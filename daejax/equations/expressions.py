@@ -111,6 +111,13 @@ def names(*exprs: Expr) -> Iterator[str]:
             yield expr
 
 
+def differentiated(*exprs: Expr) -> Iterator[str]:
+    """Every name inside a `der`."""
+    for expr in exprs:
+        if isinstance(expr, Call):
+            yield from names(expr) if expr.op == "der" else differentiated(*expr.args)
+
+
 def rename(expr: Expr, meaning: Callable[[str], Expr]) -> Expr:
     """Replace each name by its meaning."""
     if isinstance(expr, Call):

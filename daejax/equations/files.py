@@ -27,6 +27,8 @@ def read_text(path: FilePath, limit: int) -> str:
     A byte of some other code page becomes `UNDECODED`. That is harmless in a comment, and the
     caller refuses it elsewhere.
     """
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise ModelError("This is not the path of a file.")
     try:
         with Path(path).open("rb") as file:
             content = file.read(4 * limit + 8)

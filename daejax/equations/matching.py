@@ -5,12 +5,15 @@ there is not (Dulmage and Mendelsohn, 1958). The mistake lies in that set, and t
 start with its likeliest member.
 """
 
-from collections.abc import Collection, Sequence
+import difflib
+import unicodedata
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from daejax.equations.expressions import differentiated
 from daejax.equations.flat import Equation, FlatModel
 from daejax.errors import ModelError, listing, suggestion
 
@@ -51,6 +54,9 @@ def misspelling(suspects: Sequence[str], flat: FlatModel, params: Collection[str
     used = {name for _, name in flat.mentions()}
     idle = [name for name in (*params, *flat.inputs, *flat.noise_names) if name not in used]
     for name in suspects[:_MOST_SUSPECTS]:
+        # Python normalises the names in `dict(µ=1)`, but not those in a text.
+        if (normal := unicodedata.normalize("NFKC", name)) in idle:
+            return f" {name!r} ({name!a}) looks like {normal!r} ({normal!a}), but is another name."
         if hint := suggestion(name, idle):
             return f" {name!r} is not declared, so it counts as a variable.{hint}"
     return ""
@@ -78,17 +84,13 @@ def _reached(
 
 
 def _too_few(flat: FlatModel, uses: dict[str, list[Equation]], params: Collection[str]) -> str:
-    # A slip of the pen, or a name that was never declared, mostly occurs once and has no dot.
-    suspects = sorted(uses, key=lambda name: (len(uses[name]), "." in name))
+    # A slip of the pen, or a name that was never declared, mostly occurs once, is not
+    # differentiated and has no dot.
+    sides = (side for equation in flat.equations for side in (equation.left, equation.right))
+    states = set(differentiated(*sides))
+    suspects = sorted(uses, key=lambda name: (name in states, len(uses[name]), "." in name))
     rare = [name for name in suspects[:_MOST_SUSPECTS] if len(uses[name]) <= 1 and "." not in name]
-    first, hint = suspects[0], ""
-    for name in rare:
-        if hint := misspelling([name], flat, params):
-            first = name
-            break
-    else:
-        others = [*params, *(flat.signals - set(rare))]
-        first, hint = next(((n, h) for n in rare if (h := suggestion(n, others))), (first, ""))
+    first, hint = next(_slips(rare, flat, params), (suspects[0], ""))
     place = f"which occurs in {uses[first][0]}" if uses[first] else "which occurs in none"
     rivals = [name for name in suspects if name != first]
     return (
@@ -96,6 +98,16 @@ def _too_few(flat: FlatModel, uses: dict[str, list[Equation]], params: Collectio
         + (f"The fault may also lie with {listing(rivals, 8)}. " if rivals else "")
         + "Add an equation, or declare the name as a parameter, an input or a noise."
     )
+
+
+def _slips(rare: list[str], flat: FlatModel, params: Collection[str]) -> Iterator[tuple[str, str]]:
+    """The rare names that resemble another name, each with a hint, the likeliest first."""
+    yield from ((name, hint) for name in rare if (hint := misspelling([name], flat, params)))
+    common = [*params, *sorted(flat.signals - set(rare))]
+    yield from ((name, hint) for name in rare if (hint := suggestion(name, common)))
+    for k, name in enumerate(rare):
+        for twin in difflib.get_close_matches(name, rare[k + 1 :], n=1, cutoff=0.8):
+            yield name, f" Is {twin!r} another spelling of it?"
 
 
 def _too_many(equations: list[Equation], variables: list[str]) -> str:

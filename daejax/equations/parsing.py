@@ -36,7 +36,7 @@ _TOKEN = re.compile(
     rf"|(?P<name>{_NAME})|(?P<operator>\*\*|[<>=!]=|[-+*/^(),<>])|(?P<other>\S)"
 )
 _EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
-_TYPESET = str.maketrans("\N{MINUS SIGN}\N{EN DASH}·⋅×", "--***")
+_TYPESET = str.maketrans("\N{MINUS SIGN}\N{EN DASH}·⋅×", "--***", "\ufeff\u200b")
 _HINTS = {
     "'": "Write a derivative as der(x).",
     "=": "An expression has no '=', and an equation has one.",

@@ -69,8 +69,10 @@ def test_an_open_port_carries_no_flow():
     assert_values(solve(model, "u"), {"y": 0, "load.n.v": 1})
 
 
-def test_a_circuit_without_ground_is_told_so():
-    parts = {"emf": c.VoltageSource("u"), "load": c.Resistor(dj.Param(1.0))}
+@pytest.mark.parametrize("source", [c.VoltageSource, c.CurrentSource])
+@pytest.mark.parametrize("load", [c.Resistor, c.Capacitor, c.Inductor])
+def test_a_circuit_without_ground_is_told_so(source, load):
+    parts = {"emf": source("u"), "load": load(dj.Param(1.0))}
     floating = c.Component(parts=parts, connections=[("emf.p", "load.p"), ("emf.n", "load.n")])
     with pytest.raises(dj.ModelError, match="no ground.*'emf.p.v'.*Connect a Ground"):
         floating.model(inputs=["u"], outputs=["load.i"])
@@ -95,7 +97,7 @@ R = c.Resistor(1.0)
         (c.Resistor("u"), {}, "line 1 of 'load'.*nonlinear"),
         (R, {"params": {"load.r": 2.0}}, "'load.r'.*Did you mean 'load.R'"),
         (R, {"outputs": ["load.I"]}, "Did you mean 'load.i'"),
-        (c.VoltageSource(1.0), {}, "'load'"),
+        (c.VoltageSource(1.0), {}, "singular.*do not determine .*'emf.i'.*contradicts"),
         (c.TwoPin("v = p.u"), {}, "there is no 'load.p.u'"),
         (c.TwoPin("v = i; i = 1"), {}, "'load' has 5 equations and needs 4.*Remove"),
         (c.TwoPin("v = R * i"), {}, "'load' has 4 equations and needs 5.*'R'.*params"),

@@ -169,6 +169,8 @@ TIED = "equation der(x) = f; der(z) = -f; x = z;"
         ("Real x[2]; equation der(x) = -x;", "whole arrays"),
         ("function f input Real a; output Real b; end f; Real x = f(1);", "functions of your own"),
         ("model A Real x; end A; A a(redeclare Real x);", "'redeclare'"),
+        ("replaceable Real x constrainedby Real(start = 1);", "'constrainedby'"),
+        ("model A type T = Real; T x; end A; extends A(T(start = 1));", "no 'T' to modify"),
         ("expandable connector C end C; C c;", "expandable connector"),
         ("Modelica.Electrical.Analog.Basic.Resistor r;", "Libraries are not loaded"),
         ("Real x; initial equation der(x) = 0; equation der(x) = -x;", "Stationary"),

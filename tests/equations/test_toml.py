@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import daejax as dj
+from daejax.data.files import read_data
 from daejax.equations.toml import data_options, load_model
 from tests.equations.responses import EXAMPLES, S, assert_values, matrices, solve
 
@@ -28,7 +29,17 @@ def test_the_house_is_what_its_file_says():
     assert list(house.unknowns) == ["Ro", "Ri", "Cw", "Ci", "sw", "sv", "x0"]
     np.testing.assert_array_equal(dae.initial.mean, [25, 0, 0, 26.7])
     np.testing.assert_allclose(np.diag(dae.initial.cov), [0.01, 0, 0, 0.01], rtol=1e-15)
-    assert data_options(EXAMPLES / "house.toml") == {"time": "Time", "hold": "foh"}
+
+
+def test_the_house_file_gives_the_published_likelihood_of_the_armadillo(real_data):
+    path = EXAMPLES / "house.toml"
+    house, (record,) = load_model(path), (real_data / "armadillo").glob("*.csv")
+    data = read_data(
+        record, inputs=house.inputs, outputs=house.outputs, rows=":-1", **data_options(path)
+    )
+    optimum = [0.01759349, 0.001984242, 169.5971, 18.94635, 0.521344, 0.0343250, 26.59454]
+    found = dj.log_likelihood(house, dict(zip(house.unknowns, optimum, strict=True)), data)
+    assert found == pytest.approx(331.057569, abs=1e-6)
 
 
 def test_every_key_reaches_the_model(saved):
@@ -57,6 +68,11 @@ def test_every_key_reaches_the_model(saved):
     assert (type(dae.initial), dae.initial.mean, dae.initial.scale) == (dj.FirstStep, 2, 3)
     assert_values(solve(tank, "w"), {"level (m)": 2 / (S + 4)})
     assert data_options(path) == {}
+
+
+def test_the_data_table_is_handed_on_as_it_stands(saved):
+    path = saved(LAG + '[data]\ndt = 0.5\noutputs = { x = "Level" }')
+    assert data_options(path) == {"dt": 0.5, "outputs": {"x": "Level"}}
 
 
 @pytest.mark.parametrize(

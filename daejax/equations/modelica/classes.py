@@ -81,6 +81,8 @@ class Class:
         for element in self._clauses("regular_element") + self._clauses("replaceable_element"):
             for word in set(element.words).intersection(_ELEMENT_PREFIXES):
                 element.refuse(repr(word), "Pass what is shared as a parameter or a connector.")
+            for node in element.all("constraining_clause", "class_modification"):
+                node.refuse("modifiers after 'constrainedby'", "Put them on the component.")
             yield from (Class(node, self) for node in element.all("class_definition"))
             for clause in element.all("component_clause"):
                 prefixes = frozenset(element.words + clause.one("type_prefix").words)
@@ -111,6 +113,11 @@ class Class:
         """The classes and components that are declared here or inherited."""
         inherited = (base.target.elements for base in self.bases if isinstance(base.target, Class))
         return {name: each for table in inherited for name, each in table.items()} | self.own
+
+    @property
+    def components(self) -> list[str]:
+        """The names that a modifier may change."""
+        return [name for name, each in self.elements.items() if isinstance(each, Declaration)]
 
     def find_class(self, name: Node, inherited: bool = True) -> "Class | str":
         found = self.find(name, inherited)

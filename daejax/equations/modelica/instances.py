@@ -66,7 +66,7 @@ class Instances:
     def _fill(self, cls: Class, path: str, modifier: Modifier, prefixes: frozenset[str]) -> None:
         """Declare the components of one instance of a class."""
         limits.require(path.count("."), limits.NESTING, "levels of components", "Nest them less.")
-        _require_known(modifier, [n for n, e in cls.elements.items() if isinstance(e, Declaration)])
+        _require_known(modifier, cls.components)
         members = list(self._members(cls, path, modifier))
         seen = set()
         for declared, _ in members:
@@ -90,7 +90,7 @@ class Instances:
         for base in cls.bases:
             if isinstance(base.target, Class):
                 own = read_modifier(base.modification, scope)
-                _require_known(own, list(base.target.elements))
+                _require_known(own, base.target.components)
                 yield from self._members(base.target, path, modifier.over(own))
             elif not library.is_icon(base.target):
                 _unknown_class(base.target, base.node, cls)

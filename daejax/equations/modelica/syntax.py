@@ -101,7 +101,7 @@ def parse(text: str) -> Node:
     steps = (bool(opens) - bool(closes) for opens, closes in _BRACKET.findall(text))
     require_depth(max(itertools.accumulate(steps), default=0))
     # The grammar wants a line end after a comment, and stops early at what it does not expect.
-    lexer = ModelicaLexer(InputStream(text + "\n"))
+    lexer = ModelicaLexer(InputStream(text.replace("\N{NO-BREAK SPACE}", " ") + "\n"))
     parser = ModelicaParser(CommonTokenStream(lexer))
     for stage in (lexer, parser):
         stage.removeErrorListeners()
