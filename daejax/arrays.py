@@ -30,6 +30,14 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_staging() -> bool:
+    """Whether a caller is being compiled, so that even a call on concrete values is traced."""
+    return not is_concrete(_identity(0.0))
+
+
+_identity = jax.jit(lambda x: x)
+
+
 def namespace(*trees: Any) -> Any:
     """NumPy for concrete values, which spares a compilation per operation; else `jax.numpy`."""
     return np if is_concrete(trees) else jnp
@@ -46,6 +54,13 @@ def assemble(cls: type[Tree], **fields: Any) -> Tree:
     for name, value in fields.items():
         object.__setattr__(module, name, value)
     return module
+
+
+def last_true(flags: Any) -> Any:
+    """Along the first axis, the index of the latest true flag so far; -1 before the first."""
+    xp = namespace(flags)
+    index = xp.where(flags, xp.arange(len(flags)).reshape(-1, *[1] * (flags.ndim - 1)), -1)
+    return np.maximum.accumulate(index) if xp is np else jax.lax.cummax(index)
 
 
 def as_floats(value: Any) -> Any:

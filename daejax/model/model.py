@@ -80,7 +80,7 @@ class Model(eqx.Module):
             inputs is not None,
             outputs is not None,
         )
-        self.structure = find_structure(systems, self.names.variables)
+        self.structure = find_structure(systems, self.names.variables, self._correlated(systems))
         check_filters(self.structure.filters, self.names.noises)
         if is_concrete(self.params):
             check_values(evaluate(self.system, self.params), self.names.noises)
@@ -115,8 +115,7 @@ class Model(eqx.Module):
         declared = dict(zip(self.param_names, self.declared, strict=True))
         declared |= {name: fixed[name] for name in values}
         if not is_concrete(declared):
-            kept = {field.name: getattr(self, field.name) for field in fields(self)}
-            return assemble(Model, **kept | {"declared": tuple(declared.values())})
+            return self.declaring(tuple(declared.values()))
         return Model(
             self.system,
             declared,
@@ -170,6 +169,24 @@ class Model(eqx.Module):
         check_values(systems[0], ())
         return systems
 
+    def _correlated(self, systems: list[LinearDAE]) -> bool:
+        """Whether `R` is more than a diagonal, also if known values are overridden."""
+        if len(systems[0].R) < 2:
+            return False
+        random = np.random.default_rng(0)
+        values = {name: random.uniform(0.2, 0.8, each.shape) for name, each in self.params.items()}
+        matrices = [each.R for each in (*systems, evaluate(self.system, values))]
+        return any((R != np.diag(np.diag(R))).any() for R in matrices)
+
+    def bare(self) -> "Model":
+        """The model without its values, bounds and priors, on which no compilation may depend."""
+        return self.declaring(())
+
+    def declaring(self, declared: tuple[Any, ...]) -> "Model":
+        """The same structure with other entries for the parameters."""
+        kept = {field.name: getattr(self, field.name) for field in fields(self)}
+        return assemble(Model, **kept | {"declared": declared})
+
     @classmethod
     def from_equations(
         cls,
@@ -201,6 +218,12 @@ class Model(eqx.Module):
         from daejax.equations.modelica import from_modelica
 
         return from_modelica(path, name, **options)
+
+
+def require_model(model: Any) -> None:
+    """Raise unless the first argument of a call is a model."""
+    if not isinstance(model, Model):
+        raise ModelError(f"The first argument must be a dj.Model, not {type(model).__name__}.")
 
 
 def evaluate(system: Callable[[Values], LinearDAE], values: Values) -> LinearDAE:

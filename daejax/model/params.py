@@ -38,6 +38,12 @@ class Normal(eqx.Module):
         return -0.5 * (score**2 + math.log(2 * math.pi)) - jnp.log(self.std)
 
 
+class Foreign(eqx.Module):
+    """A prior from elsewhere, held so that the model stays a tree of arrays."""
+
+    log_prob: Any = eqx.field(static=True)
+
+
 class Param(eqx.Module):
     """An unknown, scalar or array. In a model's `params`, a plain number is known.
 
@@ -65,7 +71,8 @@ class Param(eqx.Module):
         self.value = numbers("The value of a Param", value)
         self.lower = None if lower is None else numbers("A lower bound", lower)
         self.upper = None if upper is None else numbers("An upper bound", upper)
-        self.prior = prior
+        foreign = prior is not None and not isinstance(prior, Normal | Foreign)
+        self.prior = Foreign(getattr(prior, "log_prob", None)) if foreign else prior
         self.per_experiment = bool(per_experiment)
 
     def bounds(self) -> tuple[Any, Any]:
@@ -75,7 +82,7 @@ class Param(eqx.Module):
 
     def check(self, name: str, value: Any) -> None:
         """Raise unless the bounds and the prior make sense, and admit `value` as a start."""
-        if self.prior is not None and not callable(getattr(self.prior, "log_prob", None)):
+        if self.prior is not None and not callable(self.prior.log_prob):
             raise ModelError(f"The prior of {name!r} has no log_prob. Use dj.Normal(mean, std).")
         lower, upper = self.bounds()
         try:

@@ -63,6 +63,8 @@ def reduce(model: Model, values: Values) -> Reduced:
     D = D.at[0].add(jnp.column_stack([system.D, system.y_bias]))
 
     intact = parts.form.holds & _reach_holds(system, parts, structure)
+    if not structure.correlated and len(system.R) > 1:
+        intact &= (system.R == jnp.diag(jnp.diag(system.R))).all()
     for spectrum, order in zip(system.noise, structure.filters, strict=True):
         if spectrum is not None:
             intact &= keeps_order(spectrum, order)
@@ -144,7 +146,7 @@ def standard_form(model: Model, params: Mapping[str, Any] | None = None) -> Stan
         ModelError: If the structure changes at these values. Inside a trace the result is NaN.
     """
     require_well_posed(model)
-    form, intact = _standard_form(model, model.values(params))
+    form, intact = _standard_form(model.bare(), model.values(params))
     if is_concrete(intact) and not intact:
         raise ModelError(
             "The model has another structure at these values: a state or a term vanishes. "
@@ -153,7 +155,7 @@ def standard_form(model: Model, params: Mapping[str, Any] | None = None) -> Stan
     return form
 
 
-@eqx.filter_jit
+@jax.jit
 def _standard_form(model: Model, values: Values) -> tuple[StandardForm, Array]:
     reduced = reduce(model, values)
     C, D = reduced.outputs

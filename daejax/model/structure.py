@@ -34,6 +34,7 @@ class Structure(NamedTuple):
         filters: The degrees of each noise's shaping filter.
         outputs, variables: What reaches them directly, rather than through the state.
         carries_state: For each column of the pencil, whether its initial value counts.
+        correlated: Whether `R` can have entries off its diagonal.
     """
 
     ranks: Ranks
@@ -42,6 +43,7 @@ class Structure(NamedTuple):
     outputs: Reach
     variables: Reach
     carries_state: tuple[bool, ...]
+    correlated: bool
 
     def excess(self, reach: Reach) -> np.ndarray:
         """Signals by noises: how many orders of filtering are missing for a finite variance."""
@@ -54,7 +56,9 @@ class Structure(NamedTuple):
         return ~self.excess(reach).any(axis=1)
 
 
-def find_structure(systems: Sequence[LinearDAE], names: Sequence[str]) -> Structure:
+def find_structure(
+    systems: Sequence[LinearDAE], names: Sequence[str], correlated: bool = True
+) -> Structure:
     """The structure shared by one system at several generic values.
 
     Raises:
@@ -75,6 +79,7 @@ def find_structure(systems: Sequence[LinearDAE], names: Sequence[str]) -> Struct
         outputs=reach_of(splits, [system.H for system, _ in splits]),
         variables=reach_of(splits, [system.Z for system, _ in splits]),
         carries_state=tuple(carries.any(axis=0).tolist()),
+        correlated=correlated,
     )
 
 

@@ -1,0 +1,173 @@
+"""What a fit minimises: minus the log-likelihood and the log-prior, with its derivatives."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from daejax.arrays import Matrix, is_concrete, is_staging
+from daejax.errors import ModelError
+from daejax.fitting.unknowns import Chart, Layout
+from daejax.inference.likelihood import Likelihood, values_for
+from daejax.inference.terms import Outcome
+from daejax.model.model import Model, Values
+
+# Below this many numbers in the data, a program for the gradient alone does not repay compiling.
+_SMALL = 20_000
+
+
+class Cost(eqx.Module):
+    """A function of the vector of unknowns, in the user's units. It is `inf` where there is a fault."""
+
+    likelihood: Likelihood
+    known: Values
+    priors: dict[str, Any]
+    layout: Layout = eqx.field(static=True)
+    prior: Callable[[Values], Any] | None = eqx.field(static=True)
+
+    def __call__(self, theta: Float[Array, " k"]) -> tuple[Array, Outcome]:
+        outcome = self.likelihood(self.values(theta))
+        cost = -outcome.value - self.log_prior(theta)
+        return jnp.where(jnp.isfinite(cost), cost, jnp.inf), outcome
+
+    def values(self, theta: Array) -> Values:
+        return self.known | self.layout.unflatten(theta)
+
+    def log_prior(self, theta: Array) -> Array:
+        values = self.values(theta)
+        densities = [prior.log_prob(values[name]) for name, prior in self.priors.items()]
+        densities += [] if self.prior is None else [self.prior(values)]
+        return sum((jnp.sum(each) for each in densities), jnp.zeros(()))
+
+
+def pose(
+    model: Model, data: Any, likelihood: Likelihood, start: Mapping[str, Any] | None, prior: Any
+) -> tuple[Cost, Chart, Any]:
+    """The cost, the chart and the starting vector of a fit."""
+    if prior is not None and not callable(prior):
+        raise ModelError(
+            "prior must be a function from params to a log-density. A prior on one parameter "
+            "goes into its dj.Param(value, prior=dj.Normal(mean, std))."
+        )
+    values, unknowns = values_for(model, start, data), model.unknowns
+    for name in start or ():
+        if name not in unknowns:
+            raise ModelError(
+                f"start names {name!r}, which is known. Change it with model.fix({name}=...), or "
+                "make it a dj.Param."
+            )
+        unknowns[name].check(name, values[name])
+    layout = Layout(tuple(unknowns), tuple(values[name].shape for name in unknowns))
+    lower, upper = (
+        layout.flatten({name: each.bounds()[side] for name, each in unknowns.items()})
+        for side in (0, 1)
+    )
+    theta = layout.flatten(values)
+    chart = Chart.around(theta, lower, upper)
+    known = {name: value for name, value in values.items() if name not in unknowns}
+    priors = {name: each.prior for name, each in unknowns.items() if each.prior is not None}
+    # A bound method is hashable, and equal for one object, whatever that object is.
+    density = None if prior is None else prior.__call__
+    return Cost(likelihood, known, priors, layout, density), chart, chart.inside(theta)
+
+
+class Point(NamedTuple):
+    """The cost at a point, with its gradient and Hessian in the user's units."""
+
+    theta: Float[Matrix, " k"]
+    cost: Any
+    gradient: Float[Matrix, " k"]
+    hessian: Float[Matrix, "k k"]
+    outcome: Outcome
+
+
+class Probe:
+    """Evaluates a cost, for the host in NumPy arrays or for a trace.
+
+    Most fits spend their time on compiling. So on the host one program, a product of the Hessian
+    with a vector, also serves for values and gradients, unless the data are large.
+    """
+
+    def __init__(self, cost: Cost, traced: bool, watch: Callable[[float], None] | None = None) -> None:
+        self.traced, self.xp, self.watch = traced, jnp if traced else np, watch
+        self.cost = cost if traced else jax.device_put(cost)
+        size = sum(np.size(leaf) for leaf in jax.tree.leaves(cost.likelihood.groups))
+        self.observations = cost.likelihood.observations()
+        self.frugal = not traced and size < _SMALL
+
+    @staticmethod
+    def of(cost: Cost, *others: Any, watch: Callable[[float], None] | None = None) -> "Probe":
+        return Probe(cost, is_staging() or not is_concrete(cost, others), watch)
+
+    def value(self, theta: Any) -> Any:
+        return self.cost(theta)[0] if self.traced else self.gradient(theta)[0]
+
+    def gradient(self, theta: Any) -> tuple[Any, Any]:
+        """The cost, which is `inf` unless the gradient is finite too, and the gradient."""
+        if self.frugal:
+            (cost, _), gradient, _ = self.run(_product, theta, np.zeros_like(theta))
+        else:
+            (cost, _), gradient = self.run(_gradient, theta)
+        sound = self.xp.isfinite(gradient).all() & (cost < np.inf)
+        cost = self.xp.where(sound, cost, np.inf)
+        if self.watch and not self.traced:
+            self.watch(float(cost))
+        return cost, self.xp.where(sound, gradient, 0.0)
+
+    def point(self, theta: Any) -> Point:
+        axes = np.eye(max(len(theta), 1), len(theta))
+        if self.traced:
+            rows = jax.lax.map(lambda axis: _product(self.cost, theta, axis), axes)
+        else:
+            rows = [self.run(_product, theta, axis) for axis in axes]
+            rows = jax.tree.map(lambda *each: np.stack(each), *rows)
+        (cost, outcome), gradient = jax.tree.map(lambda x: x[0], rows[:2])
+        hessian = rows[2][: len(theta)]
+        return Point(theta, cost, gradient, (hessian + hessian.T) / 2, outcome)
+
+    def information(self, theta: Any) -> Any:
+        """The Gauss-Newton matrix, from the sensitivities of the innovations and their variances."""
+        return self.run(_outer_products, theta)[0]
+
+    def scatter(self, theta: Any) -> Any:
+        """The sum of the outer products of each sample's score: the filling of a sandwich."""
+        return self.run(_outer_products, theta)[1]
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a compiled function of the cost."""
+        result = function(self.cost, *arguments)
+        return result if self.traced else jax.tree.map(np.asarray, result)
+
+
+@jax.jit
+def _gradient(cost: Cost, theta: Array) -> Any:
+    return jax.value_and_grad(cost.__call__, has_aux=True)(theta)
+
+
+@jax.jit
+def _product(cost: Cost, theta: Array, direction: Array) -> Any:
+    both = jax.value_and_grad(cost.__call__, has_aux=True)
+    (value, gradient), (_, product) = jax.jvp(both, (theta,), (direction,))
+    return value, gradient, product
+
+
+@jax.jit
+def _outer_products(cost: Cost, theta: Array) -> tuple[Array, Array]:
+    huber = cost.likelihood.options.huber
+
+    def residuals(theta: Array) -> tuple[Array, Array]:
+        """Numbers whose sensitivities are the roots of the information, and the log-densities."""
+        parts, densities = [], []
+        for terms in cost.likelihood.terms(cost.values(theta)):
+            scaled = terms.errors * jax.lax.stop_gradient(terms.weights(huber))
+            parts += [scaled.ravel(), jnp.log(terms.variances).ravel() / np.sqrt(2)]
+            densities += [terms.pointwise(huber).ravel()]
+        return jnp.concatenate(parts), jnp.concatenate(densities)
+
+    roots, scores = jax.lax.map(lambda v: jax.jvp(residuals, (theta,), (v,))[1], np.eye(len(theta)))
+    prior = -jax.hessian(cost.log_prior)(theta)
+    return roots @ roots.T + prior, scores @ scores.T + prior

@@ -1,0 +1,137 @@
+"""Maximum likelihood, or maximum a posteriori."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from daejax.arrays import is_concrete
+from daejax.errors import DataError, ModelError
+from daejax.fitting.cost import Probe, pose
+from daejax.fitting.optimizers import check_optimizer
+from daejax.fitting.progress import progress_line
+from daejax.fitting.result import Fit, Numbers
+from daejax.fitting.search import Found, Status, search
+from daejax.fitting.unknowns import Chart
+from daejax.inference.faults import MISTAKES, refuse
+from daejax.inference.likelihood import Likelihood
+from daejax.inference.options import Options, whole_number
+from daejax.model.model import Model
+
+# Further starts lie up to this far from the first in the chart: a factor of 10.
+_SCATTER = np.log(10.0)
+
+
+class Settings(NamedTuple):
+    """How to search, checked. Compiled programs are keyed on it."""
+
+    optimizer: Any
+    starts: int
+    max_steps: int
+    errors: str
+
+    @staticmethod
+    def of(optimizer: Any, starts: Any, max_steps: Any, errors: Any, options: Options) -> "Settings":
+        optimizer = check_optimizer(optimizer)
+        if errors not in (None, "hessian", "sandwich"):
+            raise ModelError(f'errors is {errors!r}. Choose "hessian" or "sandwich".')
+        usual = 1000 if isinstance(optimizer, str) else 5000
+        return Settings(
+            optimizer,
+            whole_number("starts", starts, least=1),
+            whole_number("max_steps", usual if max_steps is None else max_steps, least=0),
+            errors or ("hessian" if options.huber is None else "sandwich"),
+        )
+
+
+def fit(
+    model: Model,
+    data: Any,
+    *,
+    start: Mapping[str, Any] | None = None,
+    optimizer: Any = None,
+    prior: Callable[[dict[str, Any]], Any] | None = None,
+    starts: int = 1,
+    method: Any = None,
+    burn_in: int = 0,
+    huber: Any = None,
+    errors: str | None = None,
+    max_steps: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Estimate the model's unknowns. It works under `jit` and `vmap` too.
+
+    Args:
+        data: A data set, or a list of independent experiments that share the parameters.
+        start: Starting values by name, in place of the model's.
+        optimizer: `"trust-region"` (the default), `"gauss-newton"`, `"lbfgs"`, `"bfgs"`, or any
+            optax transformation. Newton steps finish the work of the last three once they are near.
+        prior: A function from `params` to a log-density, added to the priors of each `Param`.
+        starts: The number of searches. The others begin up to 10 times off the first, and the best
+            result is kept.
+        method, burn_in, huber: As for `log_likelihood`.
+        errors: `"hessian"`, or `"sandwich"`, which stay right if the noise is not Gaussian and
+            are the default with `huber`.
+        max_steps: The most steps from each start: 1,000, or 5,000 for a transformation.
+        progress: Whether to show progress on standard error. By default, if it is a terminal.
+
+    Returns:
+        A `Fit`. If the search fails, `.converged` is false and `.status` says why.
+
+    Raises:
+        ModelError, IllPosedError, DataError: As `log_likelihood` does at the start.
+    """
+    options = Options(method, burn_in, huber)
+    settings = Settings.of(optimizer, starts, max_steps, errors, options)
+    likelihood = Likelihood.of(model, data, options)
+    if is_concrete(count := likelihood.observations()) and count == 0:
+        raise DataError("There is nothing to fit: no output was measured, or burn_in drops them all.")
+    cost, chart, theta = pose(model, data, likelihood, start, prior)
+    with progress_line(progress) as line:
+        numbers = solve(Probe.of(cost, chart, theta, watch=line.cost), chart, theta, settings)
+    if is_concrete(numbers) and numbers.fault in MISTAKES:
+        refuse(numbers.fault)
+    return Fit(numbers, model, data, options, cost.layout, settings.errors, cost.prior)
+
+
+def solve(probe: Probe, chart: Chart, theta: Any, settings: Settings) -> Numbers:
+    """Search from each start, and gather the numbers of the best result."""
+    xp = probe.xp
+
+    def from_offset(offset: Any) -> Found:
+        start = xp.where(offset == 0, theta, chart.move(theta, offset))
+        return search(probe, chart, start, settings.optimizer, settings.max_steps)
+
+    offsets = np.random.default_rng(0).uniform(-_SCATTER, _SCATTER, (settings.starts, len(theta)))
+    offsets[0] = 0.0
+    if probe.traced:
+        every = jax.lax.map(from_offset, offsets)
+    else:
+        every = jax.tree.map(lambda *each: np.stack(each), *map(from_offset, offsets))
+    # Among results that are equally good, prefer one that converged.
+    best = xp.argmin(every.point.cost + 1e-4 * (every.status != Status.CONVERGED))
+    point, verdict, status, steps = jax.tree.map(lambda x: x[best, ...], every)
+
+    inverse = verdict.inverse
+    if settings.errors == "sandwich" and len(theta):
+        inverse = inverse @ probe.scatter(point.theta) @ inverse
+    optimal = (status == Status.CONVERGED) | ((status == Status.RUNS_OFF) & ~verdict.saddle)
+    return Numbers(
+        estimate=point.theta,
+        lower=chart.lower,
+        upper=chart.upper,
+        gradient=point.gradient,
+        hessian=point.hessian,
+        inverse=xp.where(optimal, inverse, np.nan),
+        null=verdict.null,
+        roles=xp.where(optimal | (status == Status.RUNS_OFF), verdict.roles, 0),
+        code=status,
+        fault=point.outcome.fault,
+        steps=steps,
+        log_likelihood=point.outcome.value,
+        objective=point.cost,
+        observations=xp.asarray(probe.observations),
+        absorbed=point.outcome.absorbed,
+        starts=every.point.cost,
+    )

@@ -1,0 +1,87 @@
+"""The cost on an unconstrained vector, for the user's own optimiser or sampler."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from daejax.errors import ModelError
+from daejax.fitting.cost import Cost, pose
+from daejax.fitting.unknowns import Chart
+from daejax.inference.likelihood import Likelihood
+from daejax.inference.options import Options
+from daejax.model.model import Model
+
+
+class Objective(eqx.Module):
+    """Minus the log-likelihood and the log-prior, as a function of a vector `x` with no bounds.
+
+    `x` measures from the start: in the logarithm of the distance to a bound, in the logit between
+    two bounds, and otherwise in the `asinh` of the value over its start. The function is `inf`
+    where it cannot be computed.
+    """
+
+    cost: Cost
+    chart: Chart
+    origin: Any
+
+    @property
+    def x0(self) -> Float[Array, " k"]:
+        """The start, which is the zero vector."""
+        return jnp.zeros(len(self.origin))
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each element of `x`."""
+        return self.cost.layout.labels
+
+    def __call__(self, x: Any) -> Float[Array, ""]:
+        return _value(self, self._checked(x, batch=False))
+
+    def to_params(self, x: Any) -> dict[str, Array]:
+        """The unknowns by name, in the user's units. `x` may have leading axes."""
+        return self.cost.layout.unflatten(self.chart.move(self.origin, self._checked(x, batch=True)))
+
+    def log_density(self, x: Any) -> Float[Array, ""]:
+        """The log-posterior of `x` up to a constant, with the Jacobian of `to_params`."""
+        return _log_density(self, self._checked(x, batch=False))
+
+    # By identity, since `jax.jit(objective)` hashes the callable and arrays have no hash.
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__  # type: ignore[assignment]
+
+    def _checked(self, x: Any, batch: bool) -> Array:
+        x = jnp.asarray(x, float)
+        if (x.shape[-1:] if batch else x.shape) != self.origin.shape:
+            raise ModelError(f"x has shape {x.shape}. Give it the shape of x0, {self.origin.shape}.")
+        return x
+
+
+def objective(
+    model: Model,
+    data: Any,
+    *,
+    start: Mapping[str, Any] | None = None,
+    prior: Callable[[dict[str, Any]], Any] | None = None,
+    method: Any = None,
+    burn_in: int = 0,
+    huber: Any = None,
+) -> Objective:
+    """What `fit` minimises with these arguments."""
+    likelihood = Likelihood.of(model, data, Options(method, burn_in, huber))
+    return Objective(*jax.device_put(pose(model, data, likelihood, start, prior)))
+
+
+@jax.jit
+def _value(objective: Objective, x: Array) -> Array:
+    return objective.cost(objective.chart.move(objective.origin, x))[0]
+
+
+@jax.jit
+def _log_density(objective: Objective, x: Array) -> Array:
+    slope = objective.chart.derivatives(objective.chart.move(objective.origin, x))[0]
+    density = jnp.log(slope).sum() - _value(objective, x)
+    return jnp.where(jnp.isfinite(density), density, -jnp.inf)

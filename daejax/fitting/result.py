@@ -1,0 +1,319 @@
+"""The result of a fit."""
+
+import os
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.special
+from jaxtyping import Float
+
+from daejax.arrays import Matrix, is_concrete, namespace
+from daejax.errors import ModelError
+from daejax.fitting.search import Status
+from daejax.fitting.unknowns import Chart, Layout
+from daejax.fitting.verdict import Role
+from daejax.inference.options import Options
+from daejax.model.model import Model
+
+
+class Numbers(eqx.Module):
+    """The arrays of a fit, over the flat vector of unknowns. A batch adds a leading axis to each.
+
+    Attributes:
+        inverse: The covariance where it exists; a generalised inverse where it does not.
+        null: Columns that span the directions which the data do not fix. The rest are zero.
+        roles, code, fault: A `Role` for each unknown, the `Status`, and the `Fault` of a bad start.
+        absorbed: How many initial values were maximised out.
+        starts: The objective that each start reached.
+    """
+
+    estimate: Float[Matrix, "*batch k"]
+    lower: Float[Matrix, "*batch k"]
+    upper: Float[Matrix, "*batch k"]
+    gradient: Float[Matrix, "*batch k"]
+    hessian: Float[Matrix, "*batch k k"]
+    inverse: Float[Matrix, "*batch k k"]
+    null: Float[Matrix, "*batch k k"]
+    roles: Any
+    code: Any
+    fault: Any
+    steps: Any
+    log_likelihood: Any
+    objective: Any
+    observations: Any
+    absorbed: Any
+    starts: Any
+
+
+class Fit(eqx.Module):
+    """Estimates, their errors, and the verdict on them.
+
+    Dicts hold the unknowns by name, in the user's units. Matrices run over `labels`. In a batch
+    every array has a leading axis, and `result[i]` is one fit.
+
+    Attributes:
+        model, data, options, prior: What was fitted. A loaded fit may lack the model and the data.
+        errors: `"hessian"` or `"sandwich"`.
+    """
+
+    numbers: Numbers
+    model: Model | None
+    data: Any
+    options: Options
+    layout: Layout = eqx.field(static=True)
+    errors: str = eqx.field(static=True)
+    prior: Any = eqx.field(static=True, default=None)
+    fingerprint: str | None = eqx.field(static=True, default=None)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.layout.unflatten(self.numbers.estimate)
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each element of the unknowns, such as `C[2]`."""
+        return self.layout.labels
+
+    @property
+    def std_errors(self) -> dict[str, Any]:
+        """`inf` where the data cannot fix a parameter; NaN at a bound, and away from an optimum."""
+        return self.layout.unflatten(self._errors)
+
+    @property
+    def covariance(self) -> Float[Matrix, "*batch k k"]:
+        xp, roles, inverse = self._xp, self.numbers.roles, self.numbers.inverse
+        good = roles == Role.DETERMINED
+        lost = (roles > Role.AT_BOUND)[..., None] & np.eye(roles.shape[-1], dtype=bool)
+        return xp.where(good[..., None] & good[..., None, :], inverse, xp.where(lost, np.inf, np.nan))
+
+    @property
+    def correlation(self) -> Float[Matrix, "*batch k k"]:
+        with np.errstate(invalid="ignore"):
+            return self.covariance / self._errors[..., None] / self._errors[..., None, :]
+
+    @property
+    def t_values(self) -> dict[str, Any]:
+        """Each estimate over its error; NaN where that has no meaning."""
+        return self.layout.unflatten(self._t)
+
+    @property
+    def p_values(self) -> dict[str, Any]:
+        """Of the two-sided test that a parameter is zero, by Student's distribution."""
+        special = scipy.special if self._xp is np else jax.scipy.special
+        freedom = self._freedom
+        return self.layout.unflatten(special.betainc(freedom / 2, 0.5, freedom / (freedom + self._t**2)))
+
+    @property
+    def gradient(self) -> dict[str, Any]:
+        """Of the objective, at the estimates."""
+        return self.layout.unflatten(self.numbers.gradient)
+
+    @property
+    def hessian(self) -> Float[Matrix, "*batch k k"]:
+        """Of the objective, at the estimates."""
+        return self.numbers.hessian
+
+    @property
+    def log_det_hessian(self) -> Any:
+        """NaN unless every parameter is determined."""
+        with np.errstate(invalid="ignore"):
+            sign, value = self._xp.linalg.slogdet(self.hessian)
+        return self._xp.where((sign > 0) & (self.numbers.roles == 0).all(axis=-1), value, np.nan)[()]
+
+    @property
+    def log_likelihood(self) -> Any:
+        return self.numbers.log_likelihood[()]
+
+    @property
+    def objective(self) -> Any:
+        """What was minimised: minus the log-likelihood, minus the log-prior."""
+        return self.numbers.objective[()]
+
+    @property
+    def n_observations(self) -> Any:
+        return self.numbers.observations[()]
+
+    @property
+    def n_params(self) -> Any:
+        """The unknowns, and the initial values that `Estimated()` maximised out."""
+        return self.numbers.absorbed + len(self.labels)
+
+    @property
+    def degrees_of_freedom(self) -> Any:
+        return self.n_observations - self.n_params
+
+    @property
+    def aic(self) -> Any:
+        return 2 * self.n_params - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> Any:
+        return self.n_params * self._xp.log(self.n_observations) - 2 * self.log_likelihood
+
+    @property
+    def n_steps(self) -> Any:
+        return self.numbers.steps[()]
+
+    @property
+    def converged(self) -> Any:
+        """Whether the exact Hessian confirms an optimum."""
+        converged = self.numbers.code == Status.CONVERGED
+        return bool(converged) if is_concrete(converged) and not self.batched else converged
+
+    @property
+    def status(self) -> Any:
+        """How the search ended, and what to try, in words. Inside a trace, a code that is 0 if well."""
+        from daejax.report.explain import status_text
+
+        if not is_concrete(self.numbers):
+            return self.numbers.code
+        return np.array([each.status for each in self]) if self.batched else status_text(self)
+
+    @property
+    def unidentified(self) -> Any:
+        """The names of the parameters that the data cannot fix. For a batch, a list of such tuples."""
+        return self._named(self.numbers.roles > Role.AT_BOUND)
+
+    @property
+    def at_bound(self) -> Any:
+        """The names of the parameters that ended at a bound."""
+        return self._named(self.numbers.roles == Role.AT_BOUND)
+
+    @property
+    def combinations(self) -> dict[str, tuple[float, float]]:
+        """What the data do fix of unidentified parameters, such as `b * c`: value and error."""
+        from daejax.report.explain import combinations
+
+        return {each.text: (each.value, each.error) for each in combinations(self.single())}
+
+    @property
+    def batched(self) -> bool:
+        return self.numbers.code.ndim > 0
+
+    def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """Lower and upper limits, symmetric in the logarithm or logit where there are bounds.
+
+        They span the bounds for an unidentified parameter, and are NaN at a bound, where
+        `dj.profile` gives an interval.
+        """
+        check_level(level)
+        numbers = jax.tree.map(np.asarray, self.numbers)
+        theta = numbers.estimate
+        chart = Chart(numbers.lower, numbers.upper, np.ones_like(theta), np.zeros(theta.shape, bool))
+        with np.errstate(all="ignore"):
+            half = scipy.special.stdtrit(self._freedom, (1 + level) / 2) * np.asarray(self._errors)
+            step = half / chart.derivatives(theta)[0]
+            limits = [
+                np.where(chart.bounded, chart.move(theta, side * step), theta + side * half)
+                for side in (-1, 1)
+            ]
+        lower, upper = (
+            self.layout.unflatten(np.where(np.isinf(half), bound, limit))
+            for bound, limit in zip(chart[:2], limits, strict=True)
+        )
+        return {name: (lower[name], upper[name]) for name in lower}
+
+    def summary(self) -> str:
+        """A table of the estimates, with notes on whatever needs attention."""
+        from daejax.report.summary import as_text
+
+        return as_text(self)
+
+    def to_frame(self) -> Any:
+        """That table in pandas; for a batch, one row for each fit."""
+        from daejax.report.summary import as_frame
+
+        return as_frame(self)
+
+    def plot(self, ax: Any = None) -> Any:
+        """The data beside the model's predictions. Returns the matplotlib figure."""
+        from daejax.report.plots import plot_fit
+
+        return plot_fit(self, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as JSON, all at once or not at all. `dj.load_fit` reads it."""
+        from daejax.report.storage import save_fit
+
+        save_fit(self, path)
+
+    def single(self) -> "Fit":
+        """This fit with NumPy arrays, or an error if it is a batch or is being traced."""
+        if not is_concrete(self.numbers):
+            raise ModelError("This needs a finished fit. Return the fit from jax.jit, and ask then.")
+        if self.batched:
+            raise ModelError("This needs one fit, not a batch. Pick one with result[i].")
+        return eqx.tree_at(lambda fit: fit.numbers, self, jax.tree.map(np.asarray, self.numbers))
+
+    def __len__(self) -> int:
+        if not self.batched:
+            raise TypeError("This is one fit, not a batch.")
+        return len(self.numbers.code)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: int) -> "Fit":
+        index = range(len(self))[index]
+
+        def pick(tree: Any) -> Any:
+            return jax.tree.map(lambda x: np.asarray(x)[index, ...], tree)
+
+        # fit_each keeps one model and a sequence of data sets; vmap gives every leaf the axis.
+        if not isinstance(self.data, Each | None):
+            return pick(self)
+        data = None if self.data is None else self.data.datasets[index]
+        return Fit(pick(self.numbers), self.model, data, self.options, self.layout, self.errors, self.prior)
+
+    def __iter__(self) -> Any:
+        return (self[i] for i in range(len(self)))
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        return self.summary() if is_concrete(self.numbers) else "Fit(<traced>)"
+
+    def _repr_html_(self) -> str:
+        from daejax.report.summary import as_html
+
+        return as_html(self)
+
+    @property
+    def _xp(self) -> Any:
+        return namespace(self.numbers)
+
+    @property
+    def _errors(self) -> Any:
+        with np.errstate(invalid="ignore"):
+            return self._xp.sqrt(self._xp.diagonal(self.covariance, axis1=-2, axis2=-1))
+
+    @property
+    def _t(self) -> Any:
+        errors = self._errors
+        return self._xp.asarray(self.numbers.estimate) / self._xp.where(errors < np.inf, errors, np.nan)
+
+    @property
+    def _freedom(self) -> Any:
+        freedom = self._xp.asarray(self.degrees_of_freedom)[..., None]
+        return self._xp.where(freedom > 0, freedom, np.nan)
+
+    def _named(self, flags: Any) -> Any:
+        if not is_concrete(flags):
+            raise ModelError("Names cannot be traced. Return the fit from jax.jit, and ask then.")
+        if flags.ndim > 1:
+            return [self._named(row) for row in np.asarray(flags)]
+        return tuple(name for name, each in self.layout.unflatten(np.asarray(flags)).items() if each.any())
+
+
+class Each(eqx.Module):
+    """The data of `fit_each`: one data set for each fit, as opposed to a list fitted jointly."""
+
+    datasets: tuple[Any, ...]
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ModelError(f"level is {level}. Give a probability, such as 0.95.")

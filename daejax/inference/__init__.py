@@ -1,0 +1,1 @@
+"""A model meets data: the likelihood, and estimates of the variables."""

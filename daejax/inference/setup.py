@@ -1,0 +1,88 @@
+"""A linear model at given values, and a record, as the problem that a filter solves."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from daejax.inference.faults import Fault, worst
+from daejax.inference.records import Record
+from daejax.kalman.discretize import Dynamics, Steps, equilibrium, one_step
+from daejax.kalman.problem import Belief, Samples, System
+from daejax.model.initial import Diffuse, Estimated, FirstStep, Known, Stationary
+from daejax.model.model import Model, Values
+from daejax.model.standard import Readout, Reduced, reduce
+
+
+class Setup(NamedTuple):
+    """The filter's arguments.
+
+    Attributes:
+        step: The step over the record's commonest interval.
+        direct: The part of each output that comes straight from the forcing.
+        fault: What is known to be wrong before the filter runs.
+    """
+
+    reduced: Reduced
+    system: System
+    samples: Samples
+    start: Belief
+    step: Steps
+    direct: Float[Array, "samples outputs"]
+    fault: Array
+
+
+def set_up(model: Model, values: Values, record: Record) -> Setup:
+    """Meant to be traced. The record's constants override `values`."""
+    reduced = reduce(model, values | record.constants)
+    dynamics = Dynamics(reduced.A, reduced.B, reduced.L @ reduced.L.T)
+    step = one_step(dynamics, record.interval, record.degree)
+    R = reduced.system.R if model.structure.correlated else jnp.diag(reduced.system.R)
+    system = System(dynamics, reduced.outputs.C, R, step if record.regular else None)
+    direct = direct_part(reduced.outputs, record.forcing)
+    forcing = record.forcing.reshape(len(record.dt), -1)
+    samples = Samples(record.dt, forcing, record.y - direct, record.seen, record.y_var)
+    start, stable = _start(reduced, system, record)
+    fault = worst(
+        {
+            Fault.DATA: ~record.sound,
+            Fault.VALUES: ~reduced.valid,
+            Fault.STRUCTURE: ~reduced.intact,
+            Fault.UNSTABLE: ~stable,
+        }
+    )
+    return Setup(reduced, system, samples, start, step, direct, fault)
+
+
+def direct_part(readout: Readout, forcing: Float[Array, "samples orders forcing"]) -> Array:
+    """`sum_j D[j] f^(j)` at each sample. Derivatives beyond the hold's are zero."""
+    orders = min(len(readout.D), forcing.shape[1])
+    return jnp.einsum("jsf,kjf->ks", readout.D[:orders], forcing[:, :orders])
+
+
+def _start(reduced: Reduced, system: System, record: Record) -> tuple[Belief, Array]:
+    """The belief before the first sample, and whether what must be stable is."""
+    initial, T, filters = reduced.system.initial, reduced.parts.T, reduced.filters
+    states, size = len(T), len(reduced.A)
+    if isinstance(initial, Stationary):
+        limit, stable = equilibrium(system.dynamics)
+        return Belief(limit.Gamma @ record.forcing[0, 0, :, None], limit.Q), stable
+    if isinstance(initial, Known):
+        cov = T @ initial.cov @ T.T
+    else:
+        gathered = (system.step or one_step(system.dynamics, record.first, 0)).Q[:states, :states]
+        # Any covariance has the same diffuse limit. This one gives an exact sensor a density.
+        cov = gathered if isinstance(initial, Diffuse) else initial.scale * gathered
+    if isinstance(initial, Estimated | Diffuse):
+        mean = jnp.eye(states, 1 + states, k=1)
+    else:
+        assert isinstance(initial, Known | FirstStep)
+        mean = T @ initial.mean[:, None]
+    if size == states:
+        return Belief(mean, cov), jnp.array(True)
+    shaping = Dynamics(filters.A, np.zeros((size - states, 1)), filters.B @ filters.B.T)
+    limit, stable = equilibrium(jax.tree.map(jnp.asarray, shaping))
+    return Belief(jnp.pad(mean, [(0, size - states), (0, 0)]), block_diag(cov, limit.Q)), stable

@@ -1,0 +1,1 @@
+"""Discretisation, filters and the smoother for a state-space system. Arrays only."""

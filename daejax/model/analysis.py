@@ -1,0 +1,248 @@
+"""What an expert would say about a model before any data arrive."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from daejax.arrays import is_concrete
+from daejax.errors import ModelError, listing, suggestion
+from daejax.model.advice import derivative_name, explain_infinite_variance
+from daejax.model.combinations import echelon, linear_text
+from daejax.model.initial import FirstStep, Known
+from daejax.model.model import Model, evaluate, require_model
+from daejax.model.split import Split
+from daejax.model.structure import regular_splits
+from daejax.model.systems import LinearDAE
+
+# Lists in the text stop here. The attributes hold everything.
+_LISTED = 8
+
+
+class Projection(NamedTuple):
+    """The consistent variables `from_state @ z + from_input @ u + offset` that follow from `z`."""
+
+    from_state: np.ndarray
+    from_input: np.ndarray
+    offset: np.ndarray
+
+
+class Analysis(eqx.Module):
+    """The structure of a model. `str()` puts it into words.
+
+    Attributes:
+        index: The nilpotency index of the pencil; 0 for an ordinary differential equation.
+        n_states: Its finite eigenvalues. Shaping filters have states besides.
+        poles: Those eigenvalues.
+        well_posed: Whether every output has a finite variance.
+        finite_variance: The same for each variable.
+        input_derivatives: For each output, the highest derivative of an input that it needs.
+        continuous: Combinations of variables, as weights by name, that carry the state. No step or
+            impulse that an input causes makes them jump.
+        jumps: For each input, how far each variable that jumps does so at a unit step.
+        impulses: For each input, the variables in which a step becomes an impulse.
+        initial: Where a given initial mean lands, with the inputs at zero; else `None`.
+    """
+
+    index: int
+    n_states: int
+    poles: np.ndarray
+    well_posed: bool
+    finite_variance: dict[str, bool]
+    input_derivatives: dict[str, int]
+    continuous: tuple[dict[str, float], ...]
+    jumps: dict[str, dict[str, float]]
+    impulses: dict[str, tuple[str, ...]]
+    initial: dict[str, float] | None
+    _model: Model
+    _projection: Projection
+    _moved: tuple[str, ...]
+
+    def project(self, z: Any, u: Any = None) -> dict[str, float]:
+        """The consistent values to which the equations jump from `z`, under constant inputs `u`.
+
+        Each is a dict by name, in which what is left out is zero, or an array. Noise is zero.
+        """
+        model, (from_state, from_input, offset) = self._model, self._projection
+        z, u = _vector(z, model.variables, "variable"), _vector(u, model.inputs, "input")
+        return dict(zip(model.variables, (from_state @ z + from_input @ u + offset).tolist(), strict=True))
+
+    def __str__(self) -> str:
+        parts = self._size(), *self._noise(), *self._derivatives(), *self._steps(), *self._start()
+        return "\n\n".join(textwrap.fill(part, 100, break_on_hyphens=False) for part in parts)
+
+    def _size(self) -> str:
+        kinds = {0: "an ordinary differential equation", 1: "algebraic equations, none of them hidden"}
+        kind = kinds.get(self.index, "constraints that have to be differentiated")
+        text = (
+            f"{_count(len(self.finite_variance), 'variable')}, {_count(self.n_states, 'state')}, "
+            f"index {self.index} ({kind})."
+        )
+        if not self.n_states:
+            return text + " The variables follow the inputs and the noise with no memory."
+        rates, zero = -self.poles.real, 1e-12 * abs(self.poles).max()
+        if growing := (rates < -zero).sum():
+            text += f" Unstable at these values, with {_count(growing, 'growing mode')}."
+        if lasting := (abs(rates) <= zero).sum():
+            text += f" It has {_count(lasting, 'mode')} with no decay, so Stationary() cannot serve."
+        if (times := 1 / rates[rates > zero]).size:
+            span = dict.fromkeys(f"{time:.3g}" for time in (times.min(), times.max()))
+            text += f" Time constant{'s' * (len(span) - 1)}: {' to '.join(span)}."
+        return text
+
+    def _noise(self) -> list[str]:
+        model = self._model
+        outputs, variables = model.structure.outputs, model.structure.variables
+        if self.well_posed:
+            parts = ["Well-posed: every output has a finite variance."]
+        else:
+            parts = ["Ill-posed: it cannot be fitted as it stands."]
+            parts += explain_infinite_variance(model, outputs, model.outputs, "output")
+        infinite = [name for name, finite in self.finite_variance.items() if not finite]
+        if not infinite:
+            return [*parts, "Every variable has a finite variance, and can be estimated."]
+        finite = [name for name in model.variables if self.finite_variance[name]]
+        parts.append(f"These variables can be estimated: {listing(finite)}.")
+        parts += explain_infinite_variance(model, variables, model.variables, "variable")[:_LISTED]
+        if infinite[_LISTED:]:
+            parts.append(f"The variance is also infinite for {listing(infinite[_LISTED:])}.")
+        return parts
+
+    def _derivatives(self) -> list[str]:
+        holds = {1: 'hold="foh", hold="cubic" or ', 2: 'hold="cubic" or ', 3: 'hold="cubic" or '}
+        return [
+            f"The output {name!r} depends on the {derivative_name(order)} of an input, so its data "
+            f"need {holds.get(order, '')}u_derivatives."
+            for name, order in self.input_derivatives.items()
+            if order
+        ]
+
+    def _steps(self) -> list[str]:
+        parts = []
+        for name, jumps in list(self.jumps.items())[:_LISTED]:
+            sizes = [f"{variable} by {size:.4g}" for variable, size in jumps.items()]
+            effects = [f"moves {_some(sizes)} at once"] * bool(sizes)
+            effects += [f"sends an impulse through {_some(self.impulses[name])}"] * bool(self.impulses[name])
+            if effects:
+                parts.append(f"A unit step in {name!r} {', and '.join(effects)}.")
+        if parts and self.continuous:
+            combinations = [linear_text(each) for each in self.continuous]
+            parts.append(f"Continuous across any step: {_some(combinations)}.")
+        return parts
+
+    def _start(self) -> list[str]:
+        if self.initial is None or not self._moved:
+            return []
+        values = [f"{name} = {self.initial[name]:.6g}" for name in self._moved]
+        return [
+            "With the inputs at zero, the initial mean breaks a constraint, and is projected to "
+            f"{_some(values)}."
+        ]
+
+
+def analyze(model: Model, params: Mapping[str, Any] | None = None) -> Analysis:
+    """The index, the states, well-posedness, and what steps in the inputs do.
+
+    The structure is that of generic values of the unknowns. Those named in `params` count as
+    known, so a zero among them can change it. An ill-posed model is reported, not refused.
+
+    Raises:
+        ModelError: If the pencil is singular.
+    """
+    require_model(model)
+    if not is_concrete(model, params):
+        raise ModelError("analyze decides ranks, so it needs plain values. Call it outside jax.jit.")
+    model.values(params)
+    model = model.fix(**params) if params else model
+    structure, names = model.structure, model.variables
+    system, parts = _at_own_values(model)
+    pencil_of = np.linalg.pinv(system.Z) if system.Z.shape[1] != len(names) else np.linalg.inv(system.Z)
+    reach = np.array(structure.variables.inputs, int).reshape(len(names), -1)
+    direct = system.Z @ parts.direct[0]
+    sizes = direct @ system.G * parts.reaches(system.Z, system.G)[0]
+    projection = Projection(system.Z @ parts.V @ parts.T @ pencil_of, sizes, direct @ system.bias)
+    initial, moved = None, ()
+    if isinstance(system.initial, Known | FirstStep):
+        given = system.Z @ system.initial.mean
+        landed = system.Z @ parts.V @ (parts.T @ system.initial.mean) + projection.offset
+        initial = dict(zip(names, landed.tolist(), strict=True))
+        counts = (system.Z != 0) @ np.array(structure.carries_state)
+        moved = np.array(names)[counts & (abs(landed - given) > 1e-9 * abs(given * counts).max())]
+    return Analysis(
+        index=structure.ranks.index,
+        n_states=structure.n_states,
+        poles=np.linalg.eigvals(parts.A),
+        well_posed=bool(structure.finite(structure.outputs).all()),
+        finite_variance=dict(zip(names, structure.finite(structure.variables).tolist(), strict=True)),
+        input_derivatives={
+            name: max([0, *orders])
+            for name, orders in zip(model.outputs, structure.outputs.inputs, strict=True)
+        },
+        continuous=_continuous(system, parts, names),
+        jumps={
+            name: {names[i]: float(sizes[i, j]) for i in np.flatnonzero(sizes[:, j])}
+            for j, name in enumerate(model.inputs)
+        },
+        impulses={
+            name: tuple(names[i] for i in np.flatnonzero(reach[:, j] > 0))
+            for j, name in enumerate(model.inputs)
+        },
+        initial=initial,
+        _model=model,
+        _projection=projection,
+        _moved=tuple(map(str, moved)),
+    )
+
+
+def _at_own_values(model: Model) -> tuple[LinearDAE, Split]:
+    """The model at its values; or at generic ones, if its own are a special case."""
+    try:
+        return regular_splits([evaluate(model.system, model.params)], model.structure.ranks)[0]
+    except ModelError:
+        return regular_splits(model.generic_systems(), model.structure.ranks)[0]
+
+
+def _continuous(system: LinearDAE, parts: Split, names: Sequence[str]) -> tuple[dict[str, float], ...]:
+    """The rows of `T`, since `T z` is the state, in their simplest form."""
+    combinations = []
+    for row in echelon(parts.T * parts.units.columns, 1e-9) / parts.units.columns:
+        weights = {}
+        for column in np.flatnonzero(row):
+            variable = _variable_of(system.Z, column)
+            if variable is None:
+                weights[f"z[{column}]"] = row[column]
+            else:
+                weights[names[variable]] = row[column] / system.Z[variable, column]
+        leading = next(iter(weights.values()))
+        combinations.append({name: float(weight / leading) for name, weight in weights.items()})
+    return tuple(combinations)
+
+
+def _variable_of(Z: np.ndarray, column: int) -> int | None:
+    """The named variable that is this column of the pencil, or else a multiple of it."""
+    rows = [row for row in np.flatnonzero(Z[:, column]) if np.count_nonzero(Z[row]) == 1]
+    return min(rows, key=lambda row: Z[row, column] != 1, default=None)
+
+
+def _vector(given: Any, names: Sequence[str], kind: str) -> np.ndarray:
+    given = {} if given is None else given
+    if isinstance(given, Mapping):
+        for name in given:
+            if name not in names:
+                raise ModelError(f"The model has no {kind} {name!r}.{suggestion(name, names)}")
+        given = [given.get(name, 0.0) for name in names]
+    vector = np.atleast_1d(np.asarray(given, float))
+    if vector.shape != (len(names),):
+        raise ModelError(f"Give one value for each {kind}: {listing(names)}.")
+    return vector
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number or 'no'} {noun}{'s' * int(number > 1)}"
+
+
+def _some(items: Sequence[str]) -> str:
+    more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
+    return ", ".join(items[:_LISTED]) + more

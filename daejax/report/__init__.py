@@ -1,0 +1,1 @@
+"""Results for people: summaries, diagnostics, plots and saved fits. All of it runs on the host."""
