@@ -1,18 +1,62 @@
 """Maximum-likelihood estimation for stochastic differential-algebraic equations, in JAX."""
 
+from daejax import components
+from daejax.data.files import read_data
 from daejax.data.record import Data
+from daejax.equations.toml import load_model
 from daejax.errors import DataError, IllPosedError, ModelError
-from daejax.model.initial import Diffuse, Estimated, FirstStep, Known, Stationary
-from daejax.model.model import Model
-from daejax.model.params import Normal, Param
-from daejax.model.standard import standard_form
-from daejax.model.systems import LinearDAE, Spectrum
+from daejax.fitting.comparison import likelihood_ratio
+from daejax.fitting.each import fit_each
+from daejax.fitting.fit import fit
+from daejax.fitting.objective import objective
+from daejax.fitting.profile import profile
+from daejax.fitting.result import Fit
+from daejax.inference.estimates import Estimates, filter, predict, sample, simulate, smooth
 from daejax.inference.likelihood import log_likelihood
 from daejax.inference.options import Kalman
 from daejax.model.analysis import analyze
+from daejax.model.initial import Diffuse, Estimated, FirstStep, Known, Stationary
+from daejax.model.model import Model
+from daejax.model.params import Normal, Param
 from daejax.model.response import frequency_response
-from daejax.fitting.fit import fit
-from daejax.fitting.objective import objective
-from daejax.fitting.result import Fit
-from daejax.data.files import read_data
-from daejax.equations.toml import load_model
+from daejax.model.standard import standard_form
+from daejax.model.systems import LinearDAE, Spectrum
+from daejax.report.diagnostics import diagnose
+
+__all__ = [
+    "Data",
+    "DataError",
+    "Diffuse",
+    "Estimated",
+    "Estimates",
+    "FirstStep",
+    "Fit",
+    "IllPosedError",
+    "Kalman",
+    "Known",
+    "LinearDAE",
+    "Model",
+    "ModelError",
+    "Normal",
+    "Param",
+    "Spectrum",
+    "Stationary",
+    "analyze",
+    "components",
+    "diagnose",
+    "filter",
+    "fit",
+    "fit_each",
+    "frequency_response",
+    "likelihood_ratio",
+    "load_model",
+    "log_likelihood",
+    "objective",
+    "predict",
+    "profile",
+    "read_data",
+    "sample",
+    "simulate",
+    "smooth",
+    "standard_form",
+]

@@ -26,9 +26,13 @@ def house_system(p):
 @cache
 def house():
     params = {name: dj.Param(start, lower=0) for name, start in HOUSE_START.items()}
-    return dj.Model(house_system, params | {"x0": dj.Param(25.0)}, variables=["Tw", "Ti", "q_in", "q_out"])
+    return dj.Model(
+        house_system, params | {"x0": dj.Param(25.0)}, variables=["Tw", "Ti", "q_in", "q_out"]
+    )
 
 
 def armadillo(folder):
-    table = np.loadtxt(folder / "armadillo" / "armadillo_data_H2.csv", delimiter=",", skiprows=1)[:-1]
+    table = np.loadtxt(folder / "armadillo" / "armadillo_data_H2.csv", delimiter=",", skiprows=1)[
+        :-1
+    ]
     return dj.Data(table[:, 0] / 86400, table[:, 4], table[:, 1:3], hold="foh")

@@ -49,7 +49,13 @@ class RandomDAE:
         n = self.n = states + index + (index > 1)
         self.N = np.zeros((n - states, n - states))
         self.N[:index, :index] = np.eye(index, k=1)
-        shapes = {"P": (n, n), "Q": (n, n), "A": (states, states), "G": (n, 1), "L": (states, states)}
+        shapes = {
+            "P": (n, n),
+            "Q": (n, n),
+            "A": (states, states),
+            "G": (n, 1),
+            "L": (states, states),
+        }
         shapes |= {"H": (outputs, n), "D": (outputs, 1), "b": (n,), "y0": (outputs,)}
         shapes |= {"R": (outputs, outputs), "mean": (n,), "root": (n, n)}
         self.parts = {name: random.normal(size=(4, *shape)) for name, shape in shapes.items()}
@@ -60,9 +66,15 @@ class RandomDAE:
         self.model = dj.Model(self.system, {"theta": dj.Param(self.theta)})
 
     def at(self, theta):
-        m = {k: v[0] + 0.1 * sum(theta[i] * v[i + 1] for i in range(3)) for k, v in self.parts.items()}
+        m = {
+            k: v[0] + 0.1 * sum(theta[i] * v[i + 1] for i in range(3))
+            for k, v in self.parts.items()
+        }
         R = 0.1 * m["R"] @ m["R"].T + 0.05 * np.eye(len(m["R"]))
-        return m | {"R": R if self.correlated else R * np.eye(len(R)), "cov": m["root"] @ m["root"].T}
+        return m | {
+            "R": R if self.correlated else R * np.eye(len(R)),
+            "cov": m["root"] @ m["root"].T,
+        }
 
     def initial(self, m):
         return {
@@ -120,7 +132,9 @@ def input_at(data, time):
         j = min(k, len(t) - 2)
         table.append((u[j + 1] - u[j]) / (t[j + 1] - t[j]))
     shift = [(time - t[k]) ** j / factorial(j) for j in range(len(table))]
-    return np.array([sum(a * b for a, b in zip(table[j:], shift, strict=False)) for j in range(len(table))])
+    return np.array(
+        [sum(a * b for a, b in zip(table[j:], shift, strict=False)) for j in range(len(table))]
+    )
 
 
 def van_loan(A, L, dt):
@@ -177,7 +191,9 @@ class Dense:
             inputs[k][0] = data.u[k]
         direct = [sum(D @ each for D, each in zip(truth.Dz, u, strict=False)) for u in inputs]
         self.z_mean = means @ truth.V.T + np.array(direct) + truth.z0
-        self.y_mean = self.z_mean @ truth.H.T + np.array([truth.D @ u[0] for u in inputs]) + truth.y0
+        self.y_mean = (
+            self.z_mean @ truth.H.T + np.array([truth.D @ u[0] for u in inputs]) + truth.y0
+        )
         self.x_cov = np.block([[covs[i, j] for j in count] for i in count])
         self.x_load = loads.reshape(len(times) * n, n)
         y = np.asarray(data.y).ravel()
@@ -192,7 +208,10 @@ class Dense:
         return self.seen[self.seen < samples * len(self.truth.H)]
 
     def regression(self, cells):
-        X, inverse = (self.reads @ self.x_load)[cells], np.linalg.inv(self.cov[np.ix_(cells, cells)])
+        X, inverse = (
+            (self.reads @ self.x_load)[cells],
+            np.linalg.inv(self.cov[np.ix_(cells, cells)]),
+        )
         information = X.T @ inverse @ X
         return np.linalg.solve(information, X.T @ inverse @ self.error[cells]), information
 
@@ -203,13 +222,19 @@ class Dense:
             beta, information = self.regression(cells)
             error = error - (self.reads @ self.x_load)[cells] @ beta
             if isinstance(self.initial, dj.Diffuse):
-                extra = np.linalg.slogdet(information @ self.truth.T @ self.truth.T.T / (2 * np.pi))[1]
+                extra = np.linalg.slogdet(
+                    information @ self.truth.T @ self.truth.T.T / (2 * np.pi)
+                )[1]
         log_det = np.linalg.slogdet(2 * np.pi * cov)[1]
         return -0.5 * (log_det + error @ np.linalg.solve(cov, error) + extra)
 
     def estimate(self, point, samples):
         """Mean and deviation of z and of y at one point, given so many samples."""
-        cells, n, (V, H) = self.before(max(samples, 0)), len(self.truth.A), (self.truth.V, self.truth.H)
+        cells, n, (V, H) = (
+            self.before(max(samples, 0)),
+            len(self.truth.A),
+            (self.truth.V, self.truth.H),
+        )
         block = slice(point * n, (point + 1) * n)
         cross = (self.x_cov @ self.reads.T)[block][:, cells]
         gain = cross @ np.linalg.inv(self.cov[np.ix_(cells, cells)])
@@ -228,7 +253,9 @@ class Dense:
 def derivatives(function, x, step=0.02):
     """The gradient and the Hessian by central differences of eighth order."""
     first = np.array([1 / 280, -4 / 105, 1 / 5, -4 / 5, 0, 4 / 5, -1 / 5, 4 / 105, -1 / 280])
-    second = np.array([-1 / 560, 8 / 315, -1 / 5, 8 / 5, -205 / 72, 8 / 5, -1 / 5, 8 / 315, -1 / 560])
+    second = np.array(
+        [-1 / 560, 8 / 315, -1 / 5, 8 / 5, -205 / 72, 8 / 5, -1 / 5, 8 / 315, -1 / 560]
+    )
     x, axes = np.asarray(x, float), np.diag(step * np.ones(len(x)))
 
     def along(direction):

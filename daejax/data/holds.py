@@ -81,5 +81,7 @@ def _knot_slopes(h: Array, chord: Array, knots: Array) -> Array:
     middle = jnp.select([unused, first, last], [1.0, head[0], tail[0]], middle)
     lower = jnp.select([unused | first, last], [0.0, tail[1]], lower)
     upper = jnp.select([unused | last, first], [0.0, head[1]], upper)
-    right = jnp.select([unused[:, None], first[:, None], last[:, None]], [0, head[2], tail[2]], right)
+    right = jnp.select(
+        [unused[:, None], first[:, None], last[:, None]], [0, head[2], tail[2]], right
+    )
     return jax.lax.linalg.tridiagonal_solve(lower, middle, upper, right)

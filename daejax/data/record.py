@@ -86,6 +86,10 @@ class Data(eqx.Module):
         """The degree of the polynomial that the input follows between two samples."""
         return len(self.u_derivatives) or HOLD_DEGREES[self.hold]
 
+    def observed(self) -> list[np.ndarray]:
+        """The times, and each output."""
+        return [np.asarray(self.t), *(() if self.y is None else np.asarray(self.y).T)]
+
     def replace(self, **changes: Any) -> "Data":
         """A copy with some arguments of the constructor changed, and checked again."""
         names = ("t", "y", "u", "hold", "u_derivatives", "y_var", "constants", "outputs", "inputs")
@@ -110,7 +114,7 @@ def _on_device(array: Any) -> Array:
 def _numbers(label: str, value: Any) -> Any:
     try:
         return as_floats(value)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise DataError(
             f"{label} must hold real numbers ({error}). Data.from_frame converts text and dates."
         ) from None
@@ -138,7 +142,11 @@ def _table(label: str, value: Any, samples: int) -> Any:
         turned = table.ndim == 2 and table.shape[1] == samples
         raise DataError(
             f"{label} has shape {table.shape}, but t has {samples} samples. "
-            + ("Transpose it." if turned else f"Give it shape ({samples},) or ({samples}, columns).")
+            + (
+                "Transpose it."
+                if turned
+                else f"Give it shape ({samples},) or ({samples}, columns)."
+            )
         )
     return table[:, None] if table.ndim == 1 else table
 

@@ -92,7 +92,9 @@ class Probe:
     with a vector, also serves for values and gradients, unless the data are large.
     """
 
-    def __init__(self, cost: Cost, traced: bool, watch: Callable[[float], None] | None = None) -> None:
+    def __init__(
+        self, cost: Cost, traced: bool, watch: Callable[[float], None] | None = None
+    ) -> None:
         self.traced, self.xp, self.watch = traced, jnp if traced else np, watch
         self.cost = cost if traced else jax.device_put(cost)
         size = sum(np.size(leaf) for leaf in jax.tree.leaves(cost.likelihood.groups))

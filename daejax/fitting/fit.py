@@ -32,7 +32,9 @@ class Settings(NamedTuple):
     errors: str
 
     @staticmethod
-    def of(optimizer: Any, starts: Any, max_steps: Any, errors: Any, options: Options) -> "Settings":
+    def of(
+        optimizer: Any, starts: Any, max_steps: Any, errors: Any, options: Options
+    ) -> "Settings":
         optimizer = check_optimizer(optimizer)
         if errors not in (None, "hessian", "sandwich"):
             raise ModelError(f'errors is {errors!r}. Choose "hessian" or "sandwich".')
@@ -86,7 +88,9 @@ def fit(
     settings = Settings.of(optimizer, starts, max_steps, errors, options)
     likelihood = Likelihood.of(model, data, options)
     if is_concrete(count := likelihood.observations()) and count == 0:
-        raise DataError("There is nothing to fit: no output was measured, or burn_in drops them all.")
+        raise DataError(
+            "There is nothing to fit: no output was measured, or burn_in drops them all."
+        )
     cost, chart, theta = pose(model, data, likelihood, start, prior)
     with progress_line(progress) as line:
         numbers = solve(Probe.of(cost, chart, theta, watch=line.cost), chart, theta, settings)
@@ -113,6 +117,7 @@ def solve(probe: Probe, chart: Chart, theta: Any, settings: Settings) -> Numbers
     best = xp.argmin(every.point.cost + 1e-4 * (every.status != Status.CONVERGED))
     point, verdict, status, steps = jax.tree.map(lambda x: x[best, ...], every)
 
+    status = xp.where(probe.observations > 0, status, int(Status.NO_DATA))
     inverse = verdict.inverse
     if settings.errors == "sandwich" and len(theta):
         inverse = inverse @ probe.scatter(point.theta) @ inverse

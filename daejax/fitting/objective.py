@@ -43,7 +43,9 @@ class Objective(eqx.Module):
 
     def to_params(self, x: Any) -> dict[str, Array]:
         """The unknowns by name, in the user's units. `x` may have leading axes."""
-        return self.cost.layout.unflatten(self.chart.move(self.origin, self._checked(x, batch=True)))
+        return self.cost.layout.unflatten(
+            self.chart.move(self.origin, self._checked(x, batch=True))
+        )
 
     def log_density(self, x: Any) -> Float[Array, ""]:
         """The log-posterior of `x` up to a constant, with the Jacobian of `to_params`."""
@@ -56,7 +58,9 @@ class Objective(eqx.Module):
     def _checked(self, x: Any, batch: bool) -> Array:
         x = jnp.asarray(x, float)
         if (x.shape[-1:] if batch else x.shape) != self.origin.shape:
-            raise ModelError(f"x has shape {x.shape}. Give it the shape of x0, {self.origin.shape}.")
+            raise ModelError(
+                f"x has shape {x.shape}. Give it the shape of x0, {self.origin.shape}."
+            )
         return x
 
 

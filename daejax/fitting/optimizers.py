@@ -65,7 +65,9 @@ def run(
     if optimizer == "bfgs":
         x, count = probe.run(_bfgs, frame, budget)
         return frame(x), count
-    transformation, patience = (_LBFGS, _PATIENCE[0]) if optimizer == "lbfgs" else (optimizer, _PATIENCE[1])
+    transformation, patience = (
+        (_LBFGS, _PATIENCE[0]) if optimizer == "lbfgs" else (optimizer, _PATIENCE[1])
+    )
 
     def step(state: _Run) -> _Run:
         state = probe.run(partial(_step, transformation=transformation), frame, state)

@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import hashlib
 import os
 from typing import Any
 
@@ -86,7 +87,9 @@ class Fit(eqx.Module):
         xp, roles, inverse = self._xp, self.numbers.roles, self.numbers.inverse
         good = roles == Role.DETERMINED
         lost = (roles > Role.AT_BOUND)[..., None] & np.eye(roles.shape[-1], dtype=bool)
-        return xp.where(good[..., None] & good[..., None, :], inverse, xp.where(lost, np.inf, np.nan))
+        return xp.where(
+            good[..., None] & good[..., None, :], inverse, xp.where(lost, np.inf, np.nan)
+        )
 
     @property
     def correlation(self) -> Float[Matrix, "*batch k k"]:
@@ -103,7 +106,9 @@ class Fit(eqx.Module):
         """Of the two-sided test that a parameter is zero, by Student's distribution."""
         special = scipy.special if self._xp is np else jax.scipy.special
         freedom = self._freedom
-        return self.layout.unflatten(special.betainc(freedom / 2, 0.5, freedom / (freedom + self._t**2)))
+        return self.layout.unflatten(
+            special.betainc(freedom / 2, 0.5, freedom / (freedom + self._t**2))
+        )
 
     @property
     def gradient(self) -> dict[str, Any]:
@@ -120,7 +125,9 @@ class Fit(eqx.Module):
         """NaN unless every parameter is determined."""
         with np.errstate(invalid="ignore"):
             sign, value = self._xp.linalg.slogdet(self.hessian)
-        return self._xp.where((sign > 0) & (self.numbers.roles == 0).all(axis=-1), value, np.nan)[()]
+        return self._xp.where((sign > 0) & (self.numbers.roles == 0).all(axis=-1), value, np.nan)[
+            ()
+        ]
 
     @property
     def log_likelihood(self) -> Any:
@@ -163,6 +170,11 @@ class Fit(eqx.Module):
         return bool(converged) if is_concrete(converged) and not self.batched else converged
 
     @property
+    def at_supremum(self) -> Any:
+        """Whether the likelihood can rise no further here, be it at an optimum or at infinity."""
+        return self.converged | (self.numbers.code == Status.RUNS_OFF)
+
+    @property
     def status(self) -> Any:
         """How the search ended, and what to try, in words. Inside a trace, a code that is 0 if well."""
         from daejax.report.explain import status_text
@@ -201,7 +213,9 @@ class Fit(eqx.Module):
         check_level(level)
         numbers = jax.tree.map(np.asarray, self.numbers)
         theta = numbers.estimate
-        chart = Chart(numbers.lower, numbers.upper, np.ones_like(theta), np.zeros(theta.shape, bool))
+        chart = Chart(
+            numbers.lower, numbers.upper, np.ones_like(theta), np.zeros(theta.shape, bool)
+        )
         with np.errstate(all="ignore"):
             half = scipy.special.stdtrit(self._freedom, (1 + level) / 2) * np.asarray(self._errors)
             step = half / chart.derivatives(theta)[0]
@@ -242,10 +256,27 @@ class Fit(eqx.Module):
     def single(self) -> "Fit":
         """This fit with NumPy arrays, or an error if it is a batch or is being traced."""
         if not is_concrete(self.numbers):
-            raise ModelError("This needs a finished fit. Return the fit from jax.jit, and ask then.")
+            raise ModelError(
+                "This needs a finished fit. Return the fit from jax.jit, and ask then."
+            )
         if self.batched:
             raise ModelError("This needs one fit, not a batch. Pick one with result[i].")
         return eqx.tree_at(lambda fit: fit.numbers, self, jax.tree.map(np.asarray, self.numbers))
+
+    def sources(self, data: Any = None) -> tuple[Model, Any]:
+        """The model and the data, or an error if the fit was loaded without them."""
+        data = self.data if data is None else data
+        for name, source in (("model", self.model), ("data", data)):
+            if source is None:
+                raise ModelError(
+                    f"This fit was loaded without its {name}. Use dj.load_fit(path, {name}=...)."
+                )
+        assert self.model is not None
+        return self.model, data
+
+    def data_fingerprint(self) -> str | None:
+        """A digest of the times and outputs that were fitted."""
+        return self.fingerprint if self.data is None else fingerprint(self.data)
 
     def __len__(self) -> int:
         if not self.batched:
@@ -265,7 +296,9 @@ class Fit(eqx.Module):
         if not isinstance(self.data, Each | None):
             return pick(self)
         data = None if self.data is None else self.data.datasets[index]
-        return Fit(pick(self.numbers), self.model, data, self.options, self.layout, self.errors, self.prior)
+        return Fit(
+            pick(self.numbers), self.model, data, self.options, self.layout, self.errors, self.prior
+        )
 
     def __iter__(self) -> Any:
         return (self[i] for i in range(len(self)))
@@ -293,7 +326,9 @@ class Fit(eqx.Module):
     @property
     def _t(self) -> Any:
         errors = self._errors
-        return self._xp.asarray(self.numbers.estimate) / self._xp.where(errors < np.inf, errors, np.nan)
+        return self._xp.asarray(self.numbers.estimate) / self._xp.where(
+            errors < np.inf, errors, np.nan
+        )
 
     @property
     def _freedom(self) -> Any:
@@ -305,13 +340,26 @@ class Fit(eqx.Module):
             raise ModelError("Names cannot be traced. Return the fit from jax.jit, and ask then.")
         if flags.ndim > 1:
             return [self._named(row) for row in np.asarray(flags)]
-        return tuple(name for name, each in self.layout.unflatten(np.asarray(flags)).items() if each.any())
+        return tuple(
+            name for name, each in self.layout.unflatten(np.asarray(flags)).items() if each.any()
+        )
 
 
 class Each(eqx.Module):
     """The data of `fit_each`: one data set for each fit, as opposed to a list fitted jointly."""
 
     datasets: tuple[Any, ...]
+
+
+def fingerprint(data: Any) -> str:
+    """A digest of what a likelihood is the density of. Inputs and the order of a list do not count."""
+    data = data.datasets if isinstance(data, Each) else data
+    parts = []
+    for each in data if isinstance(data, list | tuple) else [data]:
+        for column in each.observed():
+            plain = np.where(np.isnan(column), np.nan, column + 0.0)
+            parts.append(hashlib.sha256(plain.astype("<c16").tobytes()).digest())
+    return hashlib.sha256(b"".join(sorted(parts))).hexdigest()
 
 
 def check_level(level: float) -> None:

@@ -28,6 +28,7 @@ class Status(IntEnum):
     RUNS_OFF = 4
     BAD_START = 5
     NOT_SMOOTH = 6
+    NO_DATA = 7
 
 
 class Found(NamedTuple):
@@ -61,7 +62,9 @@ def search(probe: Probe, chart: Chart, theta: Any, optimizer: Any, max_steps: An
         near = verdict.decrement < (_CONVERGED if own else _NEAR)
         polished = descend(*start, xp.where(near, _ROUND if once else budget, -1))
         if own:
-            return branch(~near, lambda: descend(*start, budget, gauss_newton=True), lambda: polished)
+            return branch(
+                ~near, lambda: descend(*start, budget, gauss_newton=True), lambda: polished
+            )
         return branch(~near, lambda: optimizers.run(optimizer, *start, budget), lambda: polished)
 
     def round_(state: _State) -> _State:
@@ -84,7 +87,9 @@ def search(probe: Probe, chart: Chart, theta: Any, optimizer: Any, max_steps: An
         retry = ~sound & (state.rounds == 0) & (theta == 0).any()
         nudged = _nowhere(xp, chart.move(theta, 0.1 * (theta == 0))).verdict
         verdict = choose(retry, nudged, verdict)
-        return _State(Found(point, verdict, status, steps), scaled.scale, state.rounds + 1, done & ~retry)
+        return _State(
+            Found(point, verdict, status, steps), scaled.scale, state.rounds + 1, done & ~retry
+        )
 
     start = _State(_nowhere(xp, theta), chart.scale, xp.asarray(0), xp.asarray(False))
     with np.errstate(all="ignore"):

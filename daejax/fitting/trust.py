@@ -111,5 +111,9 @@ def _bfgs(curvature: Any, step: Any, change: Any) -> Any:
     modelled, seen = step @ expected, step @ change
     share = xp.where(seen < 0.2 * modelled, 0.8 * modelled / (modelled - seen), 1.0)
     change = share * change + (1 - share) * expected
-    updated = curvature + xp.outer(change, change) / (step @ change) - xp.outer(expected, expected) / modelled
+    updated = (
+        curvature
+        + xp.outer(change, change) / (step @ change)
+        - xp.outer(expected, expected) / modelled
+    )
     return xp.where(xp.isfinite(updated).all(), updated, curvature)

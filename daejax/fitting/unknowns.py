@@ -74,14 +74,18 @@ class Chart(NamedTuple):
         """`theta`, with any value on a bound moved a little way off it."""
         xp = namespace(self, theta)
         nudge = 0.01 * xp.minimum(self.upper - self.lower, self.scale)
-        return theta + xp.where(theta == self.lower, nudge, xp.where(theta == self.upper, -nudge, 0))
+        return theta + xp.where(
+            theta == self.lower, nudge, xp.where(theta == self.upper, -nudge, 0)
+        )
 
     def derivatives(self, theta: Any) -> tuple[Any, Any]:
         """The first and second derivative of each value along its coordinate."""
         xp = namespace(self, theta)
         _, _, share, slope = self._position(theta)
         first = xp.where(self.bounded, slope, xp.hypot(theta, self.scale))
-        return first * ~self.held, xp.where(self.bounded, slope * (1 - 2 * share), theta) * ~self.held
+        return first * ~self.held, xp.where(
+            self.bounded, slope * (1 - 2 * share), theta
+        ) * ~self.held
 
     def move(self, theta: Any, step: Any) -> Any:
         """The values that lie `step` away in these coordinates."""

@@ -75,7 +75,9 @@ def judge(probe: Probe, chart: Chart, point: Point, near: Any) -> Verdict:
     scale = stiffness(charted)
     values, vectors = xp.linalg.eigh(_restricted(charted / scale / scale[:, None], ~faint))
     directions = vectors.T / scale
-    directions = xp.vstack([np.eye(size), directions / abs(directions).max(axis=1, initial=0)[:, None]])
+    directions = xp.vstack(
+        [np.eye(size), directions / abs(directions).max(axis=1, initial=0)[:, None]]
+    )
     doubtful = xp.concatenate([faint & ~chart.held, values < _FAINT]) & near
     roles, better = _climb(probe, chart, point, directions, doubtful)
 
@@ -85,7 +87,9 @@ def judge(probe: Probe, chart: Chart, point: Point, near: Any) -> Verdict:
     roles = xp.where(tangled, int(Role.TANGLED), roles)
     values, vectors = xp.linalg.eigh(charted / scale / scale[:, None])
     curvature = (vectors * abs(values)) @ vectors.T * scale * scale[:, None]
-    return Verdict(roles, inverse, null / _spread(point)[:, None], decrement, saddle, better, curvature)
+    return Verdict(
+        roles, inverse, null / _spread(point)[:, None], decrement, saddle, better, curvature
+    )
 
 
 def _restricted(matrix: Any, kept: Any) -> Any:
@@ -112,7 +116,9 @@ def _invert(point: Point, free: Any, slope: Any) -> tuple[Any, Any, Any, Any]:
     return inverse, vectors * flat, decrement, (values < -zero).any()
 
 
-def _climb(probe: Probe, chart: Chart, point: Point, directions: Any, doubtful: Any) -> tuple[Any, Any]:
+def _climb(
+    probe: Probe, chart: Chart, point: Point, directions: Any, doubtful: Any
+) -> tuple[Any, Any]:
     """Try the ladder along each doubtful direction. Returns the roles, and the best point seen."""
     xp, size = probe.xp, len(point.theta)
     order = xp.argsort(~doubtful, stable=True)
@@ -139,7 +145,9 @@ def _climb(probe: Probe, chart: Chart, point: Point, directions: Any, doubtful: 
         endless = moving & xp.isinf(xp.where(heading > 0, chart.upper, chart.lower))
         role = xp.where(moving, xp.where(alone, int(Role.AT_BOUND), int(Role.TANGLED)), 0)
         role = xp.where(endless, int(Role.RUNS_OFF), role)
-        role = xp.where(alone & flat.all() & ~rising.any() & (direction != 0), int(Role.NO_EFFECT), role)
+        role = xp.where(
+            alone & flat.all() & ~rising.any() & (direction != 0), int(Role.NO_EFFECT), role
+        )
         return count + 1, xp.maximum(roles, role), best, better
 
     start = xp.asarray(0), xp.zeros(size, int), -1e-6 - 100 * rounding(point.cost), point.theta

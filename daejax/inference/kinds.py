@@ -1,42 +1,32 @@
-"""Which code serves a model and a data set. A new kind of either is entered here."""
+"""Which code serves a model and a data set."""
 
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from daejax.data.record import Data
 from daejax.errors import DataError
-from daejax.inference import linear, records
-from daejax.inference.options import Options
-from daejax.inference.terms import Outcome, Terms
-from daejax.model.model import Model, Values
+from daejax.inference import linear, linear_estimates, records
+from daejax.inference.kind import Kind
+from daejax.model.model import Model
 
-
-class Kind(NamedTuple):
-    """The functions that give the likelihood of one kind of experiment.
-
-    Attributes:
-        layout: What data sets must share to be padded to one shape.
-        lay_out: Such data sets as records of one shape. Each has a `seen` mask, samples by cells.
-        outcome, terms: The log-likelihood of a record: whole, and sample by sample.
-    """
-
-    layout: Callable[[Any], Hashable]
-    lay_out: Callable[[Model, Sequence[Any], Options], list[Any]]
-    outcome: Callable[[Model, Values, Any, Options], Outcome]
-    terms: Callable[[Model, Values, Any, Options], Terms]
-
-
-def _time_layout(data: Data) -> Hashable:
-    return data.degree, tuple(sorted(data.constants))
-
-
-LINEAR = Kind(_time_layout, records.lay_out, linear.outcome, linear.terms)
+LINEAR = Kind(
+    records.layout,
+    records.lay_out,
+    linear.outcome,
+    linear.terms,
+    linear_estimates.innovations,
+    linear_estimates.moments,
+    linear_estimates.draw,
+)
 
 
 def kind_of(model: Model, data: Any) -> Kind:
     if isinstance(data, Data):
         return LINEAR
+    if type(data).__name__ == "FrequencyData":
+        from daejax.inference.spectral import SPECTRAL
+
+        return SPECTRAL
     raise DataError(
-        f"data must be a dj.Data or a list of them, not {type(data).__name__}. "
+        f"data must be a dj.Data, a dj.FrequencyData or a list of them, not {type(data).__name__}. "
         "Build one with dj.Data(t, y, u), dj.Data.from_frame or dj.read_data."
     )

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from daejax.arrays import is_concrete, namespace
 from daejax.errors import DataError
 from daejax.inference.faults import Fault, report
-from daejax.inference.kinds import Kind, kind_of
+from daejax.inference.kind import Kind
+from daejax.inference.kinds import kind_of
 from daejax.inference.options import Options
 from daejax.inference.terms import Outcome, Terms
 from daejax.model.model import Model, Values, require_model
@@ -49,7 +50,9 @@ class Group(eqx.Module):
         same = jax.tree.map_with_path(is_shared, stacked)
         signals = [path[0].name in ("y", "forcing") for path, _ in jax.tree.leaves_with_path(same)]
         if not all(a or b for a, b in zip(signals, jax.tree.leaves(same), strict=True)):
-            return Group(jax.tree.map(lambda _: None, stacked), stacked, np.array(members), kind, False)
+            return Group(
+                jax.tree.map(lambda _: None, stacked), stacked, np.array(members), kind, False
+            )
         shared, stacked = eqx.filter(records[0], same), eqx.filter(stacked, same, inverse=True)
         return Group(shared, stacked, np.array(members), kind, True)
 

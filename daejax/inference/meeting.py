@@ -57,7 +57,11 @@ def check_hold(model: Model, data: Data) -> None:
     for output, orders in zip(model.outputs, model.structure.outputs.inputs, strict=True):
         if (order := max(orders, default=0)) <= data.degree:
             continue
-        holds = {1: 'hold="foh" or hold="cubic", or ', 2: 'hold="cubic", or ', 3: 'hold="cubic", or '}
+        holds = {
+            1: 'hold="foh" or hold="cubic", or ',
+            2: 'hold="cubic", or ',
+            3: 'hold="cubic", or ',
+        }
         given = "the u_derivatives given" if data.u_derivatives else f'hold="{data.hold}"'
         raise DataError(
             f"The output {output!r} depends on the {derivative_name(order)} of the input "

@@ -1,6 +1,6 @@
 """A data set laid out for the filter: once, on the host if it can be, before any evaluation."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -55,8 +55,13 @@ class Record(eqx.Module):
         return self.forcing.shape[-2] - 1
 
 
-def lay_out(model: Model, datasets: Sequence[Data], options: Options | None) -> list[Record]:
-    """Records of one shape, padded to the longest. With `options`, they may take the steady form."""
+def layout(data: Data) -> Hashable:
+    """What data sets must share to be padded to one shape."""
+    return data.degree, tuple(sorted(data.constants))
+
+
+def lay_out(model: Model, datasets: Sequence[Data], options: Options) -> list[Record]:
+    """Records of one shape, padded to the longest."""
     length = max(len(data) for data in datasets)
     fields = [_fields(model, data, length) for data in datasets]
     if any(each["y_var"] is not None for each in fields):
@@ -66,7 +71,7 @@ def lay_out(model: Model, datasets: Sequence[Data], options: Options | None) -> 
         namespace(each["dt"]) is np and np.isin(each["dt"], (0.0, each["interval"])).all()
         for each in fields
     )
-    plans = _steady_plans(fields, options) if options else None
+    plans = _steady_plans(fields, options)
     return [
         Record(**each, plain=plain, events=events, regular=regular)
         for each, (plain, events) in zip(fields, plans or [(None, None)] * len(fields), strict=True)

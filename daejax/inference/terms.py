@@ -35,13 +35,17 @@ class Terms(NamedTuple):
         squares = (self.errors**2 / self.variances).sum(axis=-1)
         if huber is not None:
             far = squares > huber**2
-            squares = jnp.where(far, huber * (2 * jnp.sqrt(jnp.where(far, squares, 1)) - huber), squares)
+            squares = jnp.where(
+                far, huber * (2 * jnp.sqrt(jnp.where(far, squares, 1)) - huber), squares
+            )
         return -0.5 * (squares + (jnp.log(self.variances) + LOG_2PI * self.used).sum(axis=-1))
 
     def weights(self, huber: Any) -> Float[Array, "*batch samples cells"]:
         """The factors on the errors in the least-squares problem that has the same gradient."""
         norms = jnp.sqrt((self.errors**2 / self.variances).sum(axis=-1, keepdims=True))
-        return jnp.sqrt((1.0 if huber is None else huber / jnp.maximum(norms, huber)) / self.variances)
+        return jnp.sqrt(
+            (1.0 if huber is None else huber / jnp.maximum(norms, huber)) / self.variances
+        )
 
     def outcome(self, huber: Any) -> Outcome:
         return Outcome(self.pointwise(huber).sum() + self.extra, self.fault, self.absorbed)

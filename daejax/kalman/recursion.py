@@ -54,6 +54,8 @@ class Recursion(NamedTuple):
         return forced + (self.powers[offset] * self.starts[block][:, None]).sum(axis=2)
 
 
-def unforced(powers: Array, C: Array, starts: Float[Array, "blocks n"]) -> Float[Array, "samples p"]:
+def unforced(
+    powers: Array, C: Array, starts: Float[Array, "blocks n"]
+) -> Float[Array, "samples p"]:
     """`C x[k]` at every sample, with no `w` within the blocks."""
     return jnp.einsum("bn,ipn->bip", starts, C @ powers[:-1]).reshape(-1, len(C))

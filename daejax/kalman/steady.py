@@ -124,7 +124,9 @@ def _steady_state(system: System, step: Steps) -> tuple[tuple[System, Steps], Ar
     If it is not, a harmless system stands in, so that no NaN gets into a gradient.
     """
     p, n = system.C.shape
-    empty = Samples(jnp.zeros(1), jnp.zeros((1, 0)), jnp.zeros((1, p)), jnp.ones((1, p), bool), None)
+    empty = Samples(
+        jnp.zeros(1), jnp.zeros((1, 0)), jnp.zeros((1, p)), jnp.ones((1, p), bool), None
+    )
 
     def riccati(system: System, step: Steps) -> tuple[Element, Array]:
         look = looks(system, empty)

@@ -67,14 +67,19 @@ class Analysis(eqx.Module):
         """
         model, (from_state, from_input, offset) = self._model, self._projection
         z, u = _vector(z, model.variables, "variable"), _vector(u, model.inputs, "input")
-        return dict(zip(model.variables, (from_state @ z + from_input @ u + offset).tolist(), strict=True))
+        return dict(
+            zip(model.variables, (from_state @ z + from_input @ u + offset).tolist(), strict=True)
+        )
 
     def __str__(self) -> str:
         parts = self._size(), *self._noise(), *self._derivatives(), *self._steps(), *self._start()
         return "\n\n".join(textwrap.fill(part, 100, break_on_hyphens=False) for part in parts)
 
     def _size(self) -> str:
-        kinds = {0: "an ordinary differential equation", 1: "algebraic equations, none of them hidden"}
+        kinds = {
+            0: "an ordinary differential equation",
+            1: "algebraic equations, none of them hidden",
+        }
         kind = kinds.get(self.index, "constraints that have to be differentiated")
         text = (
             f"{_count(len(self.finite_variance), 'variable')}, {_count(self.n_states, 'state')}, "
@@ -86,7 +91,9 @@ class Analysis(eqx.Module):
         if growing := (rates < -zero).sum():
             text += f" Unstable at these values, with {_count(growing, 'growing mode')}."
         if lasting := (abs(rates) <= zero).sum():
-            text += f" It has {_count(lasting, 'mode')} with no decay, so Stationary() cannot serve."
+            text += (
+                f" It has {_count(lasting, 'mode')} with no decay, so Stationary() cannot serve."
+            )
         if (times := 1 / rates[rates > zero]).size:
             span = dict.fromkeys(f"{time:.3g}" for time in (times.min(), times.max()))
             text += f" Time constant{'s' * (len(span) - 1)}: {' to '.join(span)}."
@@ -124,7 +131,9 @@ class Analysis(eqx.Module):
         for name, jumps in list(self.jumps.items())[:_LISTED]:
             sizes = [f"{variable} by {size:.4g}" for variable, size in jumps.items()]
             effects = [f"moves {_some(sizes)} at once"] * bool(sizes)
-            effects += [f"sends an impulse through {_some(self.impulses[name])}"] * bool(self.impulses[name])
+            effects += [f"sends an impulse through {_some(self.impulses[name])}"] * bool(
+                self.impulses[name]
+            )
             if effects:
                 parts.append(f"A unit step in {name!r} {', and '.join(effects)}.")
         if parts and self.continuous:
@@ -153,12 +162,16 @@ def analyze(model: Model, params: Mapping[str, Any] | None = None) -> Analysis:
     """
     require_model(model)
     if not is_concrete(model, params):
-        raise ModelError("analyze decides ranks, so it needs plain values. Call it outside jax.jit.")
+        raise ModelError(
+            "analyze decides ranks, so it needs plain values. Call it outside jax.jit."
+        )
     model.values(params)
     model = model.fix(**params) if params else model
     structure, names = model.structure, model.variables
     system, parts = _at_own_values(model)
-    pencil_of = np.linalg.pinv(system.Z) if system.Z.shape[1] != len(names) else np.linalg.inv(system.Z)
+    pencil_of = (
+        np.linalg.pinv(system.Z) if system.Z.shape[1] != len(names) else np.linalg.inv(system.Z)
+    )
     reach = np.array(structure.variables.inputs, int).reshape(len(names), -1)
     direct = system.Z @ parts.direct[0]
     sizes = direct @ system.G * parts.reaches(system.Z, system.G)[0]
@@ -175,7 +188,9 @@ def analyze(model: Model, params: Mapping[str, Any] | None = None) -> Analysis:
         n_states=structure.n_states,
         poles=np.linalg.eigvals(parts.A),
         well_posed=bool(structure.finite(structure.outputs).all()),
-        finite_variance=dict(zip(names, structure.finite(structure.variables).tolist(), strict=True)),
+        finite_variance=dict(
+            zip(names, structure.finite(structure.variables).tolist(), strict=True)
+        ),
         input_derivatives={
             name: max([0, *orders])
             for name, orders in zip(model.outputs, structure.outputs.inputs, strict=True)
@@ -204,7 +219,9 @@ def _at_own_values(model: Model) -> tuple[LinearDAE, Split]:
         return regular_splits(model.generic_systems(), model.structure.ranks)[0]
 
 
-def _continuous(system: LinearDAE, parts: Split, names: Sequence[str]) -> tuple[dict[str, float], ...]:
+def _continuous(
+    system: LinearDAE, parts: Split, names: Sequence[str]
+) -> tuple[dict[str, float], ...]:
     """The rows of `T`, since `T z` is the state, in their simplest form."""
     combinations = []
     for row in echelon(parts.T * parts.units.columns, 1e-9) / parts.units.columns:

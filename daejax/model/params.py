@@ -15,7 +15,7 @@ def numbers(label: str, value: Any) -> Any:
     """`value` as a float array, or a `ModelError` that starts with `label`."""
     try:
         return as_floats(value)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise ModelError(f"{label} must be a real number or an array of them ({error}).") from None
 
 
@@ -27,7 +27,9 @@ class Normal(eqx.Module):
 
     def __init__(self, mean: Any, std: Any) -> None:
         self.mean, self.std = numbers("A prior's mean", mean), numbers("A prior's std", std)
-        if is_concrete(mean, std) and not np.all((self.std > 0) & np.isfinite(self.mean + self.std)):
+        if is_concrete(mean, std) and not np.all(
+            (self.std > 0) & np.isfinite(self.mean + self.std)
+        ):
             raise ModelError(
                 f"Normal({mean}, {std}) needs a finite mean and a finite, positive std. "
                 "To hold a parameter at one value, give it as a plain number."

@@ -111,6 +111,15 @@ def _reach_holds(system: LinearDAE, parts: Split, structure: Structure) -> Any:
     return ~(absent & parts.reaches(system.H, jnp.hstack([system.G, system.J]), _MARGIN)).any()
 
 
+def white_noise_in(
+    rows: Float[Array, "signals n"], reduced: Reduced, structure: Structure
+) -> Array:
+    """Whether each of the signals `rows @ z` has infinite variance at these values."""
+    reached = reduced.parts.reaches(rows, reduced.system.J, _MARGIN)
+    relative = np.array([order.relative for order in structure.filters], int)
+    return (reached & (np.arange(len(reached))[:, None, None] >= relative)).any(axis=(0, 2))
+
+
 def require_well_posed(model: Model) -> None:
     """Raise `IllPosedError` if an output has infinite variance."""
     reach = model.structure.outputs

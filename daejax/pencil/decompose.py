@@ -123,7 +123,5 @@ def _derivative(ranks: Ranks, primals: Any, tangents: Any) -> tuple[Any, Any]:
     A, N = P[:s] @ F @ Q[:, :s], P[s:] @ E @ Q[:, s:]
     e, f = P @ dE @ Q, P @ dF @ Q
     X = _decoupling(e, f, A, N, ranks.index)
-    Y = jnp.block(
-        [[e[:s, :s], f[:s, s:] + A @ X[:s, s:]], [e[s:, :s] + N @ X[s:, :s], f[s:, s:]]]
-    )
+    Y = jnp.block([[e[:s, :s], f[:s, s:] + A @ X[:s, s:]], [e[s:, :s] + N @ X[s:, :s], f[s:, s:]]])
     return (P, Q, holds), (-Y @ P, Q @ X, jnp.zeros_like(holds))

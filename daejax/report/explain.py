@@ -23,6 +23,7 @@ _FAILURES = {
     Status.SADDLE: (
         "the search came to rest on a saddle of the likelihood. Try other start values, or starts=10."
     ),
+    Status.NO_DATA: "no output was measured, or burn_in drops them all. Check the record.",
     Status.NOT_SMOOTH: (
         "the likelihood has no finite derivatives here. Look for a root or an absolute value of a "
         "parameter that is zero, and start away from it."
@@ -95,7 +96,9 @@ def combinations(fit: Fit) -> list[Combination]:
     theta, names = numbers.estimate[tangled], np.array(fit.labels)[tangled]
     size = np.where(theta == 0, 1.0, theta)
     relative = null / size[:, None]
-    powers = echelon(scipy.linalg.null_space((relative / abs(relative).max(axis=0)).T, 1e-6).T, 1e-4)
+    powers = echelon(
+        scipy.linalg.null_space((relative / abs(relative).max(axis=0)).T, 1e-6).T, 1e-4
+    )
     inverse, found = numbers.inverse[np.ix_(tangled, tangled)], []
     for row in powers:
         used = np.flatnonzero(row)
@@ -112,14 +115,20 @@ def combinations(fit: Fit) -> list[Combination]:
             gradient, exact = (weights, False) if as_sum is None else (as_sum, True)
             text = linear_text(dict(zip(names[used], gradient[used], strict=True)))
             value = gradient @ theta
-        found.append(Combination(text, float(value), float(np.sqrt(gradient @ inverse @ gradient)), exact))
+        found.append(
+            Combination(text, float(value), float(np.sqrt(gradient @ inverse @ gradient)), exact)
+        )
     return found
 
 
 def _simple(numbers: np.ndarray) -> np.ndarray | None:
     """The same numbers if they are small multiples of a half, with the rounding taken off."""
     halves = (2 * numbers).round() / 2
-    return halves if (abs(halves - numbers) <= 1e-3 * abs(numbers)).all() and abs(halves).max() <= 4 else None
+    return (
+        halves
+        if (abs(halves - numbers) <= 1e-3 * abs(numbers)).all() and abs(halves).max() <= 4
+        else None
+    )
 
 
 def _with(fit: Fit, role: Role) -> list[str]:

@@ -54,7 +54,9 @@ def as_frame(fit: Fit) -> Any:
     parts = [
         pd.DataFrame(np.asarray(fit.numbers.estimate), columns=fit.labels),
         pd.DataFrame(errors, columns=[f"{label} std_error" for label in fit.labels]),
-        pd.DataFrame({name: getattr(fit, name) for name in ("log_likelihood", "converged", "status")}),
+        pd.DataFrame(
+            {name: getattr(fit, name) for name in ("log_likelihood", "converged", "status")}
+        ),
     ]
     return pd.concat(parts, axis=1).rename_axis("fit")
 
@@ -108,7 +110,14 @@ def _parts(fit: Fit) -> tuple[list[str], list[Sequence[str]], list[str]]:
         + f"   degrees of freedom {fit.degrees_of_freedom}",
     ]
     columns = _columns(fit)
-    formats = {"estimate": ".6g", "std_error": ".4g", "t": ".2f", "p": ".4f", "lower": ".5g", "upper": ".5g"}
+    formats = {
+        "estimate": ".6g",
+        "std_error": ".4g",
+        "t": ".2f",
+        "p": ".4f",
+        "lower": ".5g",
+        "upper": ".5g",
+    }
     cells = [[_number(value, spec) for value in columns[name]] for name, spec in formats.items()]
     return facts, [_HEADINGS, *zip(fit.labels, *cells, columns["note"], strict=True)], notes(fit)
 
@@ -124,10 +133,16 @@ def _batch_parts(fit: Fit) -> tuple[list[str], list[Sequence[str]], list[str]]:
         figures += (np.median(own) if own.size else np.nan,)
         rows.append((label, *(_number(figure, ".6g") for figure in figures)))
     failed = np.flatnonzero(~good)
-    remarks = [f"Fit {i}: {fit[i].status}" for i in failed[:5]] if fit.numbers.code.ndim == 1 else []
+    remarks = (
+        [f"Fit {i}: {fit[i].status}" for i in failed[:5]] if fit.numbers.code.ndim == 1 else []
+    )
     if len(failed) > len(remarks):
         remarks.append(f"{len(failed) - len(remarks)} more did not converge; see .status.")
-    return [f"{len(good)} fits, of which {good.sum()} converged and are summed up here"], rows, remarks
+    return (
+        [f"{len(good)} fits, of which {good.sum()} converged and are summed up here"],
+        rows,
+        remarks,
+    )
 
 
 def _number(value: float, spec: str) -> str:

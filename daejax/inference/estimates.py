@@ -1,0 +1,318 @@
+"""Estimates of a model's variables, in the user's terms, and new data drawn from it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from daejax.arrays import Matrix, as_floats, is_concrete, namespace
+from daejax.data.record import Data
+from daejax.errors import DataError, IllPosedError, ModelError, listing, suggestion
+from daejax.inference.faults import refuse
+from daejax.inference.kind import Kind, Moments, Question, Times
+from daejax.inference.kinds import kind_of
+from daejax.inference.likelihood import experiments, values_for
+from daejax.inference.options import Options, whole_number
+from daejax.model.advice import explain_infinite_variance
+from daejax.model.model import Model, Values
+from daejax.model.params import numbers
+from daejax.model.structure import Reach
+
+Params = Mapping[str, Any] | None
+
+
+class Signal(NamedTuple):
+    """The estimate of one variable or output."""
+
+    t: Float[Matrix, "*batch times"]
+    mean: Float[Matrix, "*batch times"]
+    std: Float[Matrix, "*batch times"]
+
+
+class Estimates(eqx.Module):
+    """Means and deviations over time. `estimates["name"]` gives those of one variable or output.
+
+    A variable of infinite variance has `std = inf` and `mean = nan`. So has one that depends on a
+    part of an `Estimated` or `Diffuse` first state which the data leave open.
+
+    Attributes:
+        y_mean, y_std: The outputs, with their measurement noise.
+        measured_t, measured: The data, in the model's order of outputs.
+    """
+
+    t: Float[Matrix, "*batch times"]
+    mean: Float[Matrix, "*batch times variables"]
+    std: Float[Matrix, "*batch times variables"]
+    y_mean: Float[Matrix, "*batch times outputs"]
+    y_std: Float[Matrix, "*batch times outputs"]
+    measured_t: Float[Matrix, "*batch samples"]
+    measured: Float[Matrix, "*batch samples outputs"]
+    variables: tuple[str, ...] = eqx.field(static=True)
+    outputs: tuple[str, ...] = eqx.field(static=True)
+
+    def __getitem__(self, name: str) -> Signal:
+        if name in self.variables:
+            column = self.variables.index(name)
+            return Signal(self.t, self.mean[..., column], self.std[..., column])
+        if name in self.outputs:
+            column = self.outputs.index(name)
+            return Signal(self.t, self.y_mean[..., column], self.y_std[..., column])
+        raise _unknown(name, self.variables + self.outputs)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.variables)
+
+    def to_frame(self) -> Any:
+        """A pandas table over time: `name` and `name std` for each variable, then each output."""
+        import pandas as pd
+
+        names = [f"{name} (output)" if name in self.variables else name for name in self.outputs]
+        labels = [name + suffix for name in (*self.variables, *names) for suffix in ("", " std")]
+        pairs = np.stack(
+            [np.hstack([self.mean, self.y_mean]), np.hstack([self.std, self.y_std])], -1
+        )
+        index = pd.Index(np.asarray(self.t), name="t")
+        return pd.DataFrame(pairs.reshape(len(index), -1), index=index, columns=labels)
+
+    def plot(self, names: Sequence[str] | str | None = None, *, ax: Any = None) -> Any:
+        """Means with 95% bands, and the data. `ax` holds one axes for each name. Returns the figure."""
+        from daejax.report.plots import plot_estimates
+
+        return plot_estimates(self, names, ax)
+
+
+def filter(
+    model: Model,
+    params: Params,
+    data: Any,
+    *,
+    at: Any = None,
+    variables: Any = None,
+    method: Any = None,
+) -> Any:
+    """Estimate the variables from the samples up to each time.
+
+    The same arguments serve `smooth`, `predict` and `simulate`. An `Estimated` first state comes
+    from the whole record, and its uncertainty is included.
+
+    Args:
+        data: A `Data`; or a list, for a list of results.
+        at: Other times, between or after the samples. After them the input keeps its last value.
+        variables: A list of names, or a matrix `M` for the combinations `M z`.
+        method: As for `log_likelihood`.
+
+    Returns:
+        `Estimates`. Inside a trace they are NaN where a call outside it would raise.
+
+    Raises:
+        IllPosedError: If an output, or something in `variables`, has infinite variance.
+        DataError: For a time before the first sample.
+    """
+    return _estimate(Question("filter"), model, params, data, at, variables, method)
+
+
+def smooth(
+    model: Model,
+    params: Params,
+    data: Any,
+    *,
+    at: Any = None,
+    variables: Any = None,
+    method: Any = None,
+) -> Any:
+    """Estimate the variables from all the samples. The arguments are those of `filter`."""
+    return _estimate(Question("smooth"), model, params, data, at, variables, method)
+
+
+def predict(
+    model: Model,
+    params: Params,
+    data: Any,
+    *,
+    steps: int = 1,
+    at: Any = None,
+    variables: Any = None,
+    method: Any = None,
+) -> Any:
+    """Estimate the variables from the samples that lie `steps` or more before each.
+
+    A time between two samples counts as the later one. The other arguments are those of `filter`.
+    """
+    question = Question("predict", whole_number("steps", steps, least=1))
+    return _estimate(question, model, params, data, at, variables, method)
+
+
+def simulate(
+    model: Model,
+    params: Params,
+    data: Any,
+    *,
+    at: Any = None,
+    variables: Any = None,
+    method: Any = None,
+) -> Any:
+    """The variables from the inputs alone, with no updates. The arguments are those of `filter`.
+
+    An `Estimated` first state is zero if the data have no outputs.
+    """
+    return _estimate(Question("simulate"), model, params, data, at, variables, method)
+
+
+def sample(model: Model, params: Params, data: Any, key: Any, *, method: Any = None) -> Any:
+    """Draw new outputs, with no gaps, at the times and inputs of `data`, or of each in a list.
+
+    An `Estimated` or `Diffuse` first state lies at its estimate from `data`, or at zero if that has
+    no outputs. `key` is a JAX random key.
+    """
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise ModelError(f"key is {key!r}. Give a JAX random key, such as jax.random.key(0).")
+    several, options, drawn = isinstance(data, list | tuple), Options(method), []
+    for i, (kind, values, each) in enumerate(_each(model, params, data)):
+        record = kind.lay_out(model, [each], options)[0]
+        own_key = jax.random.fold_in(key, i) if several else key
+        y, fault = _draw(kind, model.bare(), values, record, options, own_key)
+        if is_concrete(fault):
+            refuse(fault)
+        names = each.outputs if len(each.outputs or ()) == y.shape[1] else None
+        names = model.outputs if model.names.outputs_given else names
+        drawn.append(each.replace(y=y, y_var=record.y_var, outputs=names))
+    return drawn if several else drawn[0]
+
+
+def _each(model: Model, params: Params, data: Any) -> Iterator[tuple[Kind, Values, Data]]:
+    """Each experiment with its own values."""
+    datasets = experiments(model, data)
+    values, several = values_for(model, params, data), isinstance(data, list | tuple)
+    own = [name for name, each in model.unknowns.items() if each.per_experiment and several]
+    for i, each in enumerate(datasets):
+        kind = kind_of(model, each)
+        if kind.moments is None:
+            raise DataError("This needs samples in time. Pass a dj.Data with times and inputs.")
+        yield kind, values | {name: values[name][i] for name in own}, each
+
+
+def _estimate(
+    question: Question,
+    model: Model,
+    params: Params,
+    data: Any,
+    at: Any,
+    variables: Any,
+    method: Any,
+) -> Any:
+    results, options = [], Options(method)
+    for kind, values, each in _each(model, params, data):
+        names, weights, infinite = _signals(model, variables)
+        record = kind.lay_out(model, [each], options)[0]
+        t, times = (each.t, None) if at is None else _times(each, at)
+        found = _moments(
+            kind, question, model.bare(), values, record, options, times, weights, infinite
+        )
+        if is_concrete(found.fault):
+            refuse(found.fault)
+            if variables is not None and np.any(found.white):
+                raise IllPosedError(
+                    f"White noise reaches {listing(np.array(names)[np.asarray(found.white)].tolist())}, "
+                    "so the variance is infinite. Choose a combination in which it cancels, or give "
+                    "the noise a Spectrum; dj.analyze(model) tells which."
+                )
+        measured = namespace(record.y).where(record.seen, record.y, np.nan)
+        results.append(Estimates(t, *found[:4], each.t, measured, names, model.outputs))
+    return results if isinstance(data, list | tuple) else results[0]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _moments(
+    kind: Kind,
+    question: Question,
+    model: Model,
+    values: Values,
+    record: Any,
+    options: Options,
+    times: Times | None,
+    weights: Array,
+    infinite: Array,
+) -> Moments:
+    assert kind.moments is not None
+    record = jax.lax.optimization_barrier(record)
+    found = kind.moments(model, values, record, options, question, times, weights)
+    white = found.white | infinite
+    valid = (found.fault == 0) & (True if times is None else (times.offset >= 0)[:, None])
+    tables = (
+        jnp.where(white, jnp.nan, found.mean),
+        jnp.where(white, jnp.inf, found.std),
+        *found[2:4],
+    )
+    mean, std, y_mean, y_std = (jnp.where(valid, table, jnp.nan) for table in tables)
+    return Moments(mean, std, y_mean, y_std, white, found.fault)
+
+
+@partial(jax.jit, static_argnums=0)
+def _draw(
+    kind: Kind, model: Model, values: Values, record: Any, options: Options, key: Array
+) -> tuple[Array, Array]:
+    assert kind.draw is not None
+    y, fault = kind.draw(model, values, jax.lax.optimization_barrier(record), options, key)
+    return jnp.where(fault == 0, y, jnp.nan), fault
+
+
+def _signals(model: Model, variables: Any) -> tuple[tuple[str, ...], Any, np.ndarray]:
+    """The names of what is asked for, its weights, and where its variance is known to be infinite."""
+    every, reach = model.variables, model.structure.variables
+    infinite = ~model.structure.finite(reach)
+    if variables is None:
+        return every, np.eye(len(every)), infinite
+    variables = [variables] if isinstance(variables, str) else variables
+    if isinstance(variables, list | tuple) and all(isinstance(name, str) for name in variables):
+        for name in variables:
+            if name not in every:
+                raise _unknown(name, every)
+        rows = [every.index(name) for name in variables]
+        if infinite[rows].any():
+            chosen = Reach(*(tuple(table[row] for row in rows) for table in reach))
+            raise IllPosedError(
+                " ".join(explain_infinite_variance(model, chosen, variables, "variable"))
+            )
+        return tuple(variables), np.eye(len(every))[rows], infinite[rows]
+    weights = numbers("variables, unless it is a list of names,", variables)
+    weights = weights[None] if weights.ndim == 1 else weights
+    if weights.ndim != 2 or weights.shape[1] != len(every):
+        raise ModelError(
+            f"variables has shape {weights.shape}. Give a list of names, or a matrix with one column "
+            f"for each of {listing(every)}."
+        )
+    return tuple(f"M{j}" for j in range(len(weights))), weights, np.zeros(len(weights), bool)
+
+
+def _unknown(name: str, known: Sequence[str]) -> ModelError:
+    return ModelError(
+        f"There is no variable {name!r}.{suggestion(name, known)} Choose from {listing(known)}."
+    )
+
+
+def _times(data: Data, at: Any) -> tuple[Any, Times]:
+    try:
+        at = as_floats(at)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"at must hold times as numbers, in the unit of data.t ({error})."
+        ) from None
+    at = at.reshape(1) if at.ndim == 0 else at
+    if at.ndim != 1 or not len(at) or (is_concrete(at) and not np.isfinite(at).all()):
+        raise DataError("at must be a flat list of finite times, with at least one.")
+    xp = namespace(at, data.t)
+    t = xp.asarray(data.t)
+    rounding = 2 * np.finfo(float).eps * abs(at)
+    sample = xp.maximum(xp.searchsorted(t, at + rounding, side="right") - 1, 0)
+    offset = xp.where(abs(at - t[sample]) <= rounding, 0.0, at - t[sample])
+    if xp is np and (offset < 0).any():
+        raise DataError(
+            f"The time {at.min():.15g} lies before the record, which starts at {t[0]:.15g}. To "
+            "estimate there, begin the data earlier, with inputs and with NaN for the outputs."
+        )
+    return at, Times(sample, offset)

@@ -1,0 +1,46 @@
+"""Axes to draw on, and labels that show the user's names as they are."""
+
+from typing import Any
+
+import numpy as np
+
+from daejax.errors import ModelError
+
+
+def panels(
+    ax: Any, rows: int, columns: int, size: tuple[float, float], **shared: Any
+) -> tuple[Any, Any]:
+    """The figure and a grid of axes: the user's `ax`, or new ones of `size` inches each."""
+    if ax is not None:
+        axes = np.array(ax, dtype=object)
+        if axes.size != rows * columns:
+            raise ModelError(
+                f"This picture has {rows} by {columns} panels, but ax holds {axes.size}. Pass the "
+                f"axes of plt.subplots({rows}, {columns})."
+            )
+        return axes.flat[0].figure, axes.reshape(rows, columns)
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise ImportError(
+            'Plots need matplotlib. In the daejax folder, run: pip install ".[plot]"'
+        ) from None
+    inches = size[0] * columns, size[1] * rows + 0.5
+    return plt.subplots(
+        rows, columns, figsize=inches, squeeze=False, layout="constrained", **shared
+    )
+
+
+def label(panel: Any, x: str | None = None, y: str | None = None, title: str | None = None) -> None:
+    for text, write in ((x, panel.set_xlabel), (y, panel.set_ylabel), (title, panel.set_title)):
+        if text is not None:
+            write(text, parse_math=False, usetex=False, fontsize="medium")
+
+
+def legend(panel: Any, above: bool = True) -> None:
+    """By default in one line above the panel, where it hides no data."""
+    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 4, "frameon": False}
+    for text in panel.legend(
+        fontsize="small", **place if above and not panel.get_title() else {}
+    ).get_texts():
+        text.set(parse_math=False, usetex=False)

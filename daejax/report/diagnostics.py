@@ -1,0 +1,227 @@
+"""Whether a fitted model explains its data: if it does, its innovations are white and Gaussian."""
+
+import textwrap
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from daejax.errors import DataError, ModelError
+from daejax.fitting.result import Fit
+from daejax.inference.kind import Kind
+from daejax.inference.kinds import kind_of
+from daejax.inference.likelihood import experiments, values_for
+from daejax.inference.options import whole_number
+from daejax.report import statistics
+from daejax.report.statistics import Test
+from daejax.report.summary import aligned, printable
+
+# The chance that a right model is found at fault, over all the tests together.
+_FALSE_ALARM = 0.05
+_FEWEST = 8
+
+
+class Periodogram(NamedTuple):
+    """The cumulated periodogram over cycles per sample. White noise stays within `band` of a line."""
+
+    frequency: np.ndarray
+    cumulated: np.ndarray
+    band: float
+
+
+class Diagnostics(eqx.Module):
+    """Tests on the standardised innovations. Dicts are by output, and `str()` ends in a verdict.
+
+    Attributes:
+        t, innovations: One row for each sample, experiment after experiment. An output's innovation
+            is also conditioned on the outputs before it. It is NaN in a gap, in the burn-in, and
+            where it served to fix an unknown first state.
+        autocorrelation: Lags from 0 by outputs.
+        input_correlation: Lags from 0 by outputs by inputs; the input comes first in time.
+        ljung_box: Against autocorrelation.
+        normality: Jarque and Bera's test, from `skewness` and `kurtosis`.
+        whiteness: Kolmogorov and Smirnov's test on the cumulated periodogram.
+        variance: The mean square, against 1.
+        input_tests: By output and input: against a regression on the lags of the input.
+    """
+
+    t: np.ndarray
+    innovations: np.ndarray
+    autocorrelation: np.ndarray
+    input_correlation: np.ndarray
+    periodogram: dict[str, Periodogram]
+    skewness: dict[str, float]
+    kurtosis: dict[str, float]
+    ljung_box: dict[str, Test]
+    normality: dict[str, Test]
+    whiteness: dict[str, Test]
+    variance: dict[str, Test]
+    input_tests: dict[str, dict[str, Test]]
+    outputs: tuple[str, ...] = eqx.field(static=True)
+    inputs: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def passed(self) -> bool:
+        """Whether no test fails, at 5% for all of them together."""
+        return not self._findings()
+
+    @property
+    def verdict(self) -> str:
+        return " ".join(self._findings()) or (
+            "The innovations look like white Gaussian noise of the right size"
+            + (", unrelated to the inputs" if self.inputs else "")
+            + ". These data show nothing that the model misses."
+        )
+
+    def __str__(self) -> str:
+        rows = [("output", "test", "statistic", "p")]
+        rows += [
+            (name, label, f"{test.statistic:.4g}", f"{test.p_value:.4f}")
+            for name, label, test, _ in self._tests()
+        ]
+        return "\n".join([*aligned(rows), "", textwrap.fill(printable(self.verdict), 88)])
+
+    __repr__ = __str__
+
+    def to_frame(self) -> Any:
+        """The tests as a pandas table."""
+        import pandas as pd
+
+        rows = [(name, label, *test) for name, label, test, _ in self._tests()]
+        return pd.DataFrame(rows, columns=["output", "test", "statistic", "p_value"]).set_index(
+            ["output", "test"]
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """For each output, a row of four panels; `ax` has that shape. Returns the figure."""
+        from daejax.report.plots import plot_diagnostics
+
+        return plot_diagnostics(self, ax)
+
+    def _tests(self) -> list[tuple[str, str, Test, str]]:
+        """Each test, with what its failure would mean."""
+        tests = []
+        for name in self.outputs:
+            of = f"The innovations of {name!r}"
+            memory = f"{of} are correlated in time: the model lacks dynamics. Add a state, or colour a noise."
+            tails = (
+                f"{of} are not Gaussian (skewness {self.skewness[name]:.2f}, kurtosis "
+                f'{self.kurtosis[name]:.2f}). For outliers, fit with huber=3; else use errors="sandwich".'
+            )
+            size = (
+                f"{of} have a mean square of {self.variance[name].statistic:.3g} where 1 is due, so the "
+                "error bands have the wrong width. Let the fit estimate the noise levels."
+            )
+            tests += [
+                (
+                    name,
+                    f"Ljung-Box ({len(self.autocorrelation) - 1} lags)",
+                    self.ljung_box[name],
+                    memory,
+                ),
+                (name, "cumulated periodogram", self.whiteness[name], memory),
+                (name, "normality", self.normality[name], tails),
+                (name, "variance", self.variance[name], size),
+            ]
+            for source, test in self.input_tests[name].items():
+                missed = f"{of} follow the input {source!r}: check how it enters, its delay and the hold."
+                tests.append((name, f"input {source}", test, missed))
+        return tests
+
+    def _findings(self) -> list[str]:
+        tests = self._tests()
+        return list(
+            dict.fromkeys(
+                text for *_, test, text in tests if test.p_value < _FALSE_ALARM / len(tests)
+            )
+        )
+
+
+def diagnose(result: Fit, *, data: Any = None, lags: int | None = None) -> Diagnostics:
+    """Test the innovations of a fit.
+
+    Args:
+        data: Other data than those that were fitted, for validation.
+        lags: How many lags the correlations cover, in samples. By default a tenth of the
+            innovations, and between 1 and 20.
+    """
+    result = result.single()
+    model, data = result.sources(data)
+    if not np.isfinite(result.objective):
+        raise ModelError(f"This fit has nothing to diagnose: it is {result.status}")
+    datasets, values = experiments(model, data), values_for(model, result.params, data)
+    several = isinstance(data, list | tuple)
+    own = [name for name, each in model.unknowns.items() if each.per_experiment and several]
+    errors, inputs = [], []
+    for i, each in enumerate(datasets):
+        kind = kind_of(model, each)
+        record = kind.lay_out(model, [each], result.options)[0]
+        mine = values | {name: values[name][i] for name in own}
+        errors.append(np.asarray(_innovations(kind, model.bare(), mine, record, result.options)))
+        inputs.append(np.asarray(record.forcing)[:, 0, : len(model.inputs)])
+    t = np.concatenate([each.t for each in datasets])
+    return examine(t, errors, inputs, model.outputs, model.inputs, lags)
+
+
+def examine(
+    t: np.ndarray,
+    errors: list[np.ndarray],
+    signals: list[np.ndarray],
+    outputs: tuple[str, ...],
+    inputs: tuple[str, ...],
+    lags: int | None,
+) -> Diagnostics:
+    """The diagnostics of the innovations and inputs of some experiments."""
+    counts = np.isfinite(np.concatenate(errors)).sum(axis=0)
+    if counts.max() < _FEWEST:
+        raise DataError(
+            f"Only {counts.max()} innovations are left to test. It takes {_FEWEST} or more."
+        )
+    tested = np.flatnonzero(counts >= _FEWEST)
+    outputs, errors = tuple(outputs[j] for j in tested), [each[:, tested] for each in errors]
+    usual = int(np.clip(counts[tested].min() // 10, 1, 20))
+    lags = usual if lags is None else whole_number("lags", lags, least=1)
+
+    def joined(tables: list[np.ndarray]) -> np.ndarray:
+        """With a gap before each experiment, so that no lag reaches into another."""
+        return np.concatenate(
+            [np.pad(x, [(lags, 0), (0, 0)], constant_values=np.nan) for x in tables]
+        ).T
+
+    series, sources = joined(errors), joined(signals)
+    serial = [statistics.autocorrelation(each, lags) for each in series]
+    crossed = [[statistics.cross_correlation(each, u, lags) for u in sources] for each in series]
+    shapes = [statistics.normality(each) for each in series]
+    spectra = [statistics.cumulated_periodogram(each) for each in series]
+
+    def by_output(items: Any) -> dict[str, Any]:
+        return dict(zip(outputs, items, strict=True))
+
+    correlations = np.array([[each[0] for each in row] for row in crossed])
+    return Diagnostics(
+        t=t,
+        innovations=np.concatenate(errors),
+        autocorrelation=np.array([each[0] for each in serial]).T,
+        input_correlation=correlations.reshape(len(outputs), len(inputs), lags + 1).transpose(
+            2, 0, 1
+        ),
+        periodogram=by_output(Periodogram(*each[:3]) for each in spectra),
+        skewness=by_output(each[0] for each in shapes),
+        kurtosis=by_output(each[1] for each in shapes),
+        ljung_box=by_output(each[1] for each in serial),
+        normality=by_output(each[2] for each in shapes),
+        whiteness=by_output(each[3] for each in spectra),
+        variance=by_output(statistics.unit_variance(each) for each in series),
+        input_tests=by_output(
+            {u: each[1] for u, each in zip(inputs, row, strict=True)} for row in crossed
+        ),
+        outputs=outputs,
+        inputs=inputs,
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def _innovations(kind: Kind, *arguments: Any) -> Any:
+    return kind.innovations(*arguments)
