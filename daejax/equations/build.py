@@ -61,9 +61,10 @@ def state_carriers(model: Model) -> list[str]:
     """The names whose initial values count, in a model that `build` made."""
     system = model.system
     assert isinstance(system, EquationSystem)
-    spelling = {copy_of(name): name for name in system.flat.inputs}
+    spelling = {copy_of(name): name for name in system.linear.inputs}
     hidden = {copy_of(name) for name in system.flat.noise_names}
-    pairs = zip(system.reduced.variables, model.structure.carries_state, strict=True)
+    # The values of nonlinear terms follow the variables in the pencil, and carry no state.
+    pairs = zip(system.reduced.variables, model.structure.carries_state, strict=False)
     return [spelling.get(name, name) for name, counts in pairs if counts and name not in hidden]
 
 
@@ -143,6 +144,13 @@ def _check_use(flat: FlatModel, params: Collection[str], used: Collection[str]) 
 
 def _check_start(system: EquationSystem, carriers: list[str]) -> None:
     known = system.flat.signals | set(system.reduced.variables)
+    guess = system.flat.start.guess
+    for name, _ in guess if isinstance(guess, tuple) else ():
+        if name not in (*system.flat.variables, *system.reduced.variables, *carriers):
+            raise ModelError(
+                f"The guess names {name!r}, which is not a variable."
+                f"{suggestion(name, system.flat.variables)}"
+            )
     for name in system.flat.start.variables():
         if name not in carriers:
             reason = "cannot affect the state" if name in known else "is not a variable"

@@ -154,6 +154,7 @@ def read_start(initial: Any) -> Start:
             _by_variable("mean", mean, read_expression),
             _by_variable("std", std, _deviation),
             _covariances(cov),
+            _by_variable("guess", getattr(initial, "guess", None), read_expression),
         )
 
 

@@ -11,6 +11,7 @@ from daejax.equations.flat import excerpt
 from daejax.equations.system import EquationSystem, scalars
 from daejax.errors import listing
 from daejax.model.params import Param
+from daejax.model.wiring import linearised
 from daejax.pencil.balance import balance
 from daejax.pencil.staircase import RANK_TOLERANCE, SingularPencil, find_ranks
 
@@ -42,7 +43,7 @@ def explain_values(
 
 
 def _not_finite(system: EquationSystem, values: Mapping[str, Any]) -> str | None:
-    flat, reduced = system.flat, system.reduced
+    flat, reduced = system.linear, system.reduced
     forms = zip(reduced.sources + flat.outputs, reduced.rows + reduced.outputs, strict=True)
     factors = [(place, term.factor) for place, form in forms for term in form]
     for place, factor in (*factors, *flat.constants()):
@@ -59,7 +60,7 @@ def _not_finite(system: EquationSystem, values: Mapping[str, Any]) -> str | None
 def _singular(
     system: EquationSystem, values: Mapping[str, Any], potentials: Collection[str]
 ) -> str | None:
-    dae = system(values)
+    dae = linearised(system(values)) if system.terms else system(values)
     E, F = balance(dae.E, dae.F, dae.H).pencil(dae.E, dae.F)
     try:
         find_ranks(np.asarray(E), np.asarray(F))
@@ -77,7 +78,8 @@ def _singular(
             "each separate network."
         )
     rows = np.flatnonzero(abs(left[:, null]).max(axis=1) > _NEGLIGIBLE)
-    culprits = [str(source) for i in rows if (source := system.reduced.sources[i])]
+    sources = *system.reduced.sources, *[None] * len(system.terms)
+    culprits = [str(source) for i in rows if (source := sources[i])]
     shown = ", ".join(culprits[-6:]) + (f" and {len(culprits) - 6} more" if culprits[6:] else "")
     return (
         f"The model is singular: its equations do not determine {listing(free, 8)}. One of them "

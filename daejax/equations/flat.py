@@ -87,6 +87,7 @@ class Start:
     mean: ByVariable = ()
     std: ByVariable = ()
     cov: tuple[tuple[str, str, Expr], ...] = ()
+    guess: ByVariable = ()
 
     def variables(self) -> list[str]:
         """The variables that are given a value by name."""
@@ -95,7 +96,7 @@ class Start:
 
     def values(self) -> Iterator[Expr]:
         yield self.scale
-        for table in (self.mean, self.std, self.cov):
+        for table in (self.mean, self.std, self.cov, self.guess):
             yield from [entry[-1] for entry in table] if isinstance(table, tuple) else [table]
 
     def map(self, rewrite: Rewrite) -> "Start":
@@ -105,7 +106,8 @@ class Start:
             return rewrite(table)
 
         cov = tuple((row, column, rewrite(value)) for row, column, value in self.cov)
-        return Start(self.kind, rewrite(self.scale), each(self.mean), each(self.std), cov)
+        mean, std, guess = map(each, (self.mean, self.std, self.guess))
+        return Start(self.kind, rewrite(self.scale), mean, std, cov, guess)
 
 
 @dataclass(frozen=True)

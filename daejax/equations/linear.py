@@ -1,4 +1,4 @@
-"""An expression as a sum of coefficient times signal, or a refusal that names the term."""
+"""A linear expression as a sum of coefficient times signal."""
 
 import math
 import sys
@@ -6,9 +6,8 @@ from collections import defaultdict
 from collections.abc import Container, Iterable
 from typing import NamedTuple, TypeAlias
 
-from daejax.equations.expressions import TIME, Call, Expr, names, number, show
-from daejax.equations.flat import excerpt
-from daejax.errors import ModelError, listing
+from daejax.equations.expressions import Call, Expr, number
+from daejax.errors import ModelError
 
 
 class Term(NamedTuple):
@@ -26,19 +25,7 @@ Form: TypeAlias = dict[Term, float]
 
 def linear_form(expr: Expr, signals: Container[str]) -> Form:
     """Expand `expr`, in which every name that is not a signal is a parameter."""
-    if TIME in names(expr):
-        raise ModelError(
-            f"The term {excerpt(show(_time_varying(expr)))} depends on the time {TIME!r}, and "
-            "equations must not be time-varying. Compute it beforehand and pass it as an input."
-        )
     return _as_form(_expand(expr, signals))
-
-
-def _time_varying(expr: Expr) -> Expr:
-    """The first term of a sum in which the time occurs."""
-    while isinstance(expr, Call) and expr.op in ("+", "neg"):
-        expr = next(arg for arg in expr.args if TIME in names(arg))
-    return expr
 
 
 def collect(terms: Iterable[tuple[Term, float]]) -> Form:
@@ -80,11 +67,7 @@ def _expand(expr: Expr, signals: Container[str]) -> Form | Expr:
             return form
         case "if", str() | Call() as condition, then, otherwise:
             return _chosen(condition, _as_form(then), _as_form(otherwise))
-    varying = dict.fromkeys(name for name in names(expr) if name in signals)
-    raise ModelError(
-        f"The term {excerpt(show(expr))} is nonlinear in {listing(varying)}, and equations must "
-        "be linear. Linearise it, or, if it holds only inputs, pass it as an input of its own."
-    )
+    raise AssertionError(f"The nonlinear term {expr} was not lifted.")
 
 
 def _folded(call: Call) -> Expr:

@@ -33,7 +33,7 @@ def copy_of(signal: str) -> str:
 
 
 def reduce(flat: FlatModel) -> Reduced:
-    """Raises `ModelError`, with the equation and the term, unless the model is linear."""
+    """The rows of a linear model. `daejax.equations.terms.lift` makes any model one."""
     signals = flat.signals
 
     def expand(place: object, expr: Expr) -> Form:

@@ -65,7 +65,7 @@ def _describe_start(start: Start) -> dict[str, Any]:
         return {n: show(value) for n, value in table} if isinstance(table, tuple) else show(table)
 
     described: dict[str, Any] = {"kind": start.kind}
-    for key in ("scale", "mean", "std"):
+    for key in ("scale", "mean", "std", "guess"):
         if getattr(start, key) != getattr(Start(), key):
             described[key] = plain(getattr(start, key))
     for row, column, value in start.cov:

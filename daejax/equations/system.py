@@ -11,8 +11,10 @@ from daejax.equations.expressions import Call, Expr, evaluate, names
 from daejax.equations.flat import ByVariable, FlatModel
 from daejax.equations.linear import Form
 from daejax.equations.reduction import Reduced, copy_of, reduce
+from daejax.equations.terms import lift
 from daejax.model.initial import Diffuse, Estimated, FirstStep, Known, Stationary
 from daejax.model.systems import LinearDAE, Spectrum
+from daejax.model.wiring import NonlinearDAE
 
 Entry: TypeAlias = tuple[tuple[int, ...], float, Expr]
 """A position in an array, and a weight and a factor whose product is added there."""
@@ -39,16 +41,17 @@ def scalars(wanted: Iterable[str], params: Mapping[str, Any]) -> dict[Expr, Any]
 
 
 class EquationSystem:
-    """Maps a dict of parameter values to the `LinearDAE` of a flat model.
+    """Maps a dict of parameter values to the `LinearDAE` or `NonlinearDAE` of a flat model.
 
     Two systems of equal flat models are equal, so they share compiled code.
     """
 
     def __init__(self, flat: FlatModel) -> None:
         self.flat = flat
-        self.reduced = reduce(flat)
+        self.linear, self.terms = lift(flat)
+        self.reduced = reduce(self.linear)
         self._hash = hash(flat)
-        self._arrays = _Arrays(dict(_layout(flat, self.reduced)))
+        self._arrays = _Arrays(dict(_layout(self.linear, self.reduced)))
 
     def __hash__(self) -> int:
         return self._hash
@@ -62,7 +65,14 @@ class EquationSystem:
     def __repr__(self) -> str:
         return f"<{len(self.flat.equations)} equations>"
 
-    def __call__(self, params: Mapping[str, Any]) -> LinearDAE:
+    def __call__(self, params: Mapping[str, Any]) -> Any:
+        linear = self._linear(params)
+        if not self.terms:
+            return linear
+        values = scalars((name for term in self.terms for name in term.parameters()), params)
+        return NonlinearDAE(linear, values, self.terms, len(self.flat.outputs))
+
+    def _linear(self, params: Mapping[str, Any]) -> LinearDAE:
         arrays = self._arrays(params)
         spectra = [
             Spectrum(arrays[f"num {j}"], arrays[f"den {j}"]) if noise.den else None
@@ -76,15 +86,16 @@ class EquationSystem:
         )
 
     def _initial(self, arrays: dict[str, Any]) -> Any:
+        guess = arrays.get("guess")
         match self.flat.start.kind:
             case "estimated":
-                return Estimated(arrays["scale"])
+                return Estimated(arrays["scale"], guess)
             case "first_step":
-                return FirstStep(arrays["mean"], arrays["scale"])
+                return FirstStep(arrays["mean"], arrays["scale"], guess)
             case "known":
-                return Known(arrays["mean"], arrays.get("cov"), std=arrays.get("std"))
+                return Known(arrays["mean"], arrays.get("cov"), arrays.get("std"), guess)
             case "stationary":
-                return Stationary()
+                return Stationary(guess)
             case _:
                 return Diffuse()
 
@@ -185,6 +196,8 @@ def _layout(
     yield "mean", ((n,), _by_variable(start.mean, named, everywhere))
     if start.std != ():
         yield "std", ((n,), _by_variable(start.std, named, everywhere))
+    if start.guess != ():
+        yield "guess", ((n,), _guesses(start.guess, named, reduced.aliases))
     if start.cov:
         upper = [(named[a], named[b], value) for a, b, value in start.cov if {a, b} <= named.keys()]
         yield "cov", ((n, n), [(at, 1.0, v) for i, j, v in upper for at in {(i, j), (j, i)}])
@@ -208,6 +221,20 @@ def _constants(forms: Iterable[Form], sign: float) -> list[Entry]:
         for term, weight in form.items()
         if term.signal is None
     ]
+
+
+def _guesses(
+    table: ByVariable, column: dict[str, int], aliases: dict[str, tuple[float, str]]
+) -> list[Entry]:
+    """Any variable may have a guess. That of an alias goes to its target, unless that has one."""
+    if not isinstance(table, tuple):
+        return _by_variable(table, column, sorted(set(column.values())))
+    entries: dict[str, Entry] = {}
+    for name, value in sorted(table, key=lambda pair: pair[0] in column):
+        scale, target = aliases.get(name, (1.0, name))
+        if target in column:
+            entries[target] = (column[target],), 1 / scale, value
+    return list(entries.values())
 
 
 def _by_variable(table: ByVariable, column: dict[str, int], everywhere: list[int]) -> list[Entry]:

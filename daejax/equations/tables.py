@@ -76,7 +76,7 @@ def read_initial(entry: Any) -> Any:
         read_table(table, optional=keys)
         if "mean" in keys:
             table.setdefault("mean", {})
-        for key in ("mean", "std"):
+        for key in ("mean", "std", "guess"):
             if isinstance(table.get(key), dict):
                 table[key] = dotted(table[key])
         return cls(**table)

@@ -45,8 +45,7 @@ def from_equations(
             of parameters may stand for a number.
 
     Raises:
-        ModelError: With the line and the name, for any mistake and for a nonlinear or
-            time-varying term.
+        ModelError: With the line and the name, for any mistake.
     """
     return from_parsed(
         parse_equations(text),

@@ -1,10 +1,16 @@
-"""Why a likelihood cannot be computed. A trace cannot raise, so it returns one of these codes."""
+"""Why a likelihood cannot be computed. A trace cannot raise, so it returns one of these codes.
+
+A fault of an integration also has a time. Its code holds the fault in the highest bits and that
+time below them, so it passes through every maximum, batch and saved fit as the one integer it is.
+"""
 
 import warnings
 from enum import IntEnum
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from daejax.errors import DataError, ModelError
@@ -21,10 +27,17 @@ class Fault(IntEnum):
     STRUCTURE = 5
     VALUES = 6
     DATA = 7
+    NO_START = 8
+    TOO_MANY_STEPS = 9
+    BLOW_UP = 10
+    NO_SOLUTION = 11
 
 
 # These raise outside a trace. The others are a matter of the values at hand.
 MISTAKES = (Fault.UNSEEN, Fault.NO_NOISE, Fault.UNSTABLE, Fault.DATA)
+
+# The bits of a code that hold a time: all of a float but its last five.
+_TIME_BITS = 59
 
 EXPLANATIONS = {
     Fault.OVERFLOW: (
@@ -54,6 +67,23 @@ EXPLANATIONS = {
         "a division by zero or a negative variance, and bound the parameter."
     ),
     Fault.DATA: "The data hold NaN in an input, infinity, or times that go back. Mend the record.",
+    Fault.NO_START: (
+        "The search for the first state did not converge. Tell it where to begin, as in "
+        "Estimated(guess=...) or Stationary(guess=...), or use Known(...) or FirstStep(...)."
+    ),
+    Fault.TOO_MANY_STEPS: (
+        "The integration ran out of steps. If the model switches back and forth, as sign(v) does "
+        "at rest, smooth the switch, as in tanh(v / v0). If it is stiff, leave the solver at its "
+        "default. Otherwise allow more, with method=dj.EKF(max_steps=...)."
+    ),
+    Fault.BLOW_UP: (
+        "The solution blows up, or leaves the domain of a function such as sqrt or log. Look for "
+        "an unstable model or a wrong first state, or guard the function, as in sqrt(max(x, 0))."
+    ),
+    Fault.NO_SOLUTION: (
+        "Newton's method finds no solution of the algebraic equations. They may have none there, "
+        "or a singular Jacobian. At the first sample, give the initial state a guess=... for them."
+    ),
 }
 
 
@@ -62,16 +92,35 @@ def worst(conditions: dict[Fault, Any]) -> Array:
     return jnp.stack([jnp.where(on, int(fault), 0) for fault, on in conditions.items()]).max()
 
 
+def timed(fault: Any, t: Any) -> Array:
+    """The code of a fault at the time `t`; zero for no fault."""
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(jnp.asarray(t, float)), jnp.uint64)
+    code = jnp.asarray(fault, int) << _TIME_BITS | (bits >> 64 - _TIME_BITS).astype(int)
+    return jnp.where(fault == 0, 0, code)
+
+
+def cause(code: Any) -> Fault:
+    return Fault(int(code) >> _TIME_BITS or int(code))
+
+
+def explanation(code: Any) -> str:
+    """A fault in words, with its time if it has one."""
+    if int(code) == cause(code):
+        return EXPLANATIONS[cause(code)]
+    t = np.uint64(int(code) % 2**_TIME_BITS << 64 - _TIME_BITS).view(np.float64)
+    return f"It fails at t = {t:.12g}. {EXPLANATIONS[cause(code)]}"
+
+
 def refuse(code: Any) -> None:
     """Raise for any fault."""
-    if fault := Fault(int(code)):
-        raise (DataError if fault == Fault.DATA else ModelError)(EXPLANATIONS[fault])
+    if fault := cause(code):
+        raise (DataError if fault == Fault.DATA else ModelError)(explanation(code))
 
 
 def report(code: Any) -> None:
     """Raise for a mistake in the model, and warn of values at which it cannot be computed."""
-    fault = Fault(int(code))
+    fault = cause(code)
     if fault in MISTAKES:
         refuse(fault)
     if fault:
-        warnings.warn(f"The log-likelihood is -inf. {EXPLANATIONS[fault]}", RuntimeWarning, 3)
+        warnings.warn(f"The log-likelihood is -inf. {explanation(code)}", RuntimeWarning, 3)

@@ -6,7 +6,9 @@ from daejax.data.record import Data
 from daejax.errors import DataError
 from daejax.inference import linear, linear_estimates, records
 from daejax.inference.kind import Kind
-from daejax.model.model import Model
+from daejax.model.model import Model, require_linear
+from daejax.nonlinear import draw, estimates, likelihood
+from daejax.nonlinear import records as nonlinear_records
 
 LINEAR = Kind(
     records.layout,
@@ -18,13 +20,24 @@ LINEAR = Kind(
     linear_estimates.draw,
 )
 
+NONLINEAR = Kind(
+    records.layout,
+    nonlinear_records.lay_out,
+    likelihood.outcome,
+    likelihood.terms,
+    estimates.innovations,
+    estimates.moments,
+    draw.draw,
+)
+
 
 def kind_of(model: Model, data: Any) -> Kind:
     if isinstance(data, Data):
-        return LINEAR
+        return LINEAR if model.nonlinear is None else NONLINEAR
     if type(data).__name__ == "FrequencyData":
         from daejax.inference.spectral import SPECTRAL
 
+        require_linear(model, "A fit in the frequency domain")
         return SPECTRAL
     raise DataError(
         f"data must be a dj.Data, a dj.FrequencyData or a list of them, not {type(data).__name__}. "

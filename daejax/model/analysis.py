@@ -12,7 +12,7 @@ from daejax.errors import ModelError, listing, suggestion
 from daejax.model.advice import derivative_name, explain_infinite_variance
 from daejax.model.combinations import echelon, linear_text
 from daejax.model.initial import FirstStep, Known
-from daejax.model.model import Model, evaluate, require_model
+from daejax.model.model import Model, evaluate, require_linear, require_model
 from daejax.model.split import Split
 from daejax.model.structure import regular_splits
 from daejax.model.systems import LinearDAE
@@ -31,6 +31,9 @@ class Projection(NamedTuple):
 
 class Analysis(eqx.Module):
     """The structure of a model. `str()` puts it into words.
+
+    For a nonlinear model it is that of the linearisation. What depends on the point of
+    linearisation is then left empty: `poles`, `continuous`, `jumps` and `initial`.
 
     Attributes:
         index: The nilpotency index of the pencil; 0 for an ordinary differential equation.
@@ -57,7 +60,7 @@ class Analysis(eqx.Module):
     impulses: dict[str, tuple[str, ...]]
     initial: dict[str, float] | None
     _model: Model
-    _projection: Projection
+    _projection: Projection | None
     _moved: tuple[str, ...]
 
     def project(self, z: Any, u: Any = None) -> dict[str, float]:
@@ -65,6 +68,8 @@ class Analysis(eqx.Module):
 
         Each is a dict by name, in which what is left out is zero, or an array. Noise is zero.
         """
+        require_linear(self._model, "A projection")
+        assert self._projection is not None
         model, (from_state, from_input, offset) = self._model, self._projection
         z, u = _vector(z, model.variables, "variable"), _vector(u, model.inputs, "input")
         return dict(
@@ -85,6 +90,8 @@ class Analysis(eqx.Module):
             f"{_count(len(self.finite_variance), 'variable')}, {_count(self.n_states, 'state')}, "
             f"index {self.index} ({kind})."
         )
+        if self._model.nonlinear is not None:
+            return f"Nonlinear or time-varying: the extended Kalman filter serves it. {text}"
         if not self.n_states:
             return text + " The variables follow the inputs and the noise with no memory."
         rates, zero = -self.poles.real, 1e-12 * abs(self.poles).max()
@@ -168,11 +175,37 @@ def analyze(model: Model, params: Mapping[str, Any] | None = None) -> Analysis:
     model.values(params)
     model = model.fix(**params) if params else model
     structure, names = model.structure, model.variables
+    reach = np.array(structure.variables.inputs, int).reshape(len(names), -1)
+    finite = structure.finite(structure.variables).tolist()
+    return Analysis(
+        index=structure.ranks.index,
+        n_states=structure.n_states,
+        well_posed=bool(structure.finite(structure.outputs).all()),
+        finite_variance=dict(zip(names, finite, strict=True)),
+        input_derivatives={
+            name: max([0, *orders])
+            for name, orders in zip(model.outputs, structure.outputs.inputs, strict=True)
+        },
+        impulses={
+            name: tuple(names[i] for i in np.flatnonzero(reach[:, j] > 0))
+            for j, name in enumerate(model.inputs)
+        },
+        _model=model,
+        **_numerical(model),
+    )
+
+
+def _numerical(model: Model) -> dict[str, Any]:
+    """The fields of an analysis that depend on the values."""
+    if model.nonlinear is not None:
+        jumps = {name: {} for name in model.inputs}
+        empty = {"poles": np.zeros(0), "continuous": (), "jumps": jumps, "_moved": ()}
+        return empty | {"initial": None, "_projection": None}
+    structure, names = model.structure, model.variables
     system, parts = _at_own_values(model)
     pencil_of = (
         np.linalg.pinv(system.Z) if system.Z.shape[1] != len(names) else np.linalg.inv(system.Z)
     )
-    reach = np.array(structure.variables.inputs, int).reshape(len(names), -1)
     direct = system.Z @ parts.direct[0]
     sizes = direct @ system.G * parts.reaches(system.Z, system.G)[0]
     projection = Projection(system.Z @ parts.V @ parts.T @ pencil_of, sizes, direct @ system.bias)
@@ -183,32 +216,17 @@ def analyze(model: Model, params: Mapping[str, Any] | None = None) -> Analysis:
         initial = dict(zip(names, landed.tolist(), strict=True))
         counts = (system.Z != 0) @ np.array(structure.carries_state)
         moved = np.array(names)[counts & (abs(landed - given) > 1e-9 * abs(given * counts).max())]
-    return Analysis(
-        index=structure.ranks.index,
-        n_states=structure.n_states,
-        poles=np.linalg.eigvals(parts.A),
-        well_posed=bool(structure.finite(structure.outputs).all()),
-        finite_variance=dict(
-            zip(names, structure.finite(structure.variables).tolist(), strict=True)
-        ),
-        input_derivatives={
-            name: max([0, *orders])
-            for name, orders in zip(model.outputs, structure.outputs.inputs, strict=True)
-        },
-        continuous=_continuous(system, parts, names),
-        jumps={
+    return {
+        "poles": np.linalg.eigvals(parts.A),
+        "continuous": _continuous(system, parts, names),
+        "jumps": {
             name: {names[i]: float(sizes[i, j]) for i in np.flatnonzero(sizes[:, j])}
             for j, name in enumerate(model.inputs)
         },
-        impulses={
-            name: tuple(names[i] for i in np.flatnonzero(reach[:, j] > 0))
-            for j, name in enumerate(model.inputs)
-        },
-        initial=initial,
-        _model=model,
-        _projection=projection,
-        _moved=tuple(map(str, moved)),
-    )
+        "initial": initial,
+        "_projection": projection,
+        "_moved": tuple(map(str, moved)),
+    }
 
 
 def _at_own_values(model: Model) -> tuple[LinearDAE, Split]:

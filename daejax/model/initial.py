@@ -2,6 +2,9 @@
 
 Means and covariances are in the model's variables. Only their projection on the finite deflating
 subspace counts, so an inconsistent value is moved to where the equations would jump from it.
+
+A nonlinear model may have to search: for an `Estimated` or `Stationary` state, and for algebraic
+variables. `guess`, written like a mean, tells where to begin. A linear model has no use for it.
 """
 
 from typing import Any
@@ -16,6 +19,7 @@ class Estimated(eqx.Module):
     """
 
     scale: Any = 1.0
+    guess: Any = None
 
 
 class FirstStep(eqx.Module):
@@ -23,6 +27,7 @@ class FirstStep(eqx.Module):
 
     mean: Any
     scale: Any = 1.0
+    guess: Any = None
 
 
 class Known(eqx.Module):
@@ -31,10 +36,13 @@ class Known(eqx.Module):
     mean: Any
     cov: Any = None
     std: Any = None
+    guess: Any = None
 
 
 class Stationary(eqx.Module):
     """The equilibrium distribution under the first value of the input. The model must be stable."""
+
+    guess: Any = None
 
 
 class Diffuse(eqx.Module):

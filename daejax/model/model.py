@@ -13,12 +13,16 @@ import numpy as np
 from daejax.arrays import assemble, is_concrete, require_x64
 from daejax.errors import ModelError, listing, suggestion
 from daejax.model.checks import check_filters, check_values, is_finite
-from daejax.model.initial import Estimated
+from daejax.model.initial import Diffuse, Estimated
 from daejax.model.params import Param, numbers
+from daejax.model.sde import NonlinearSDE, Sizes, find_sizes, stand_in
 from daejax.model.structure import Structure, find_structure
 from daejax.model.systems import LinearDAE
+from daejax.model.wiring import NonlinearDAE, Wiring, find_wiring, linearised
 
 Values = dict[str, Any]
+Given = tuple[int | None, int | None]
+"""How many variables and inputs the user named."""
 _PROBES = 3
 
 
@@ -33,23 +37,35 @@ class Names(NamedTuple):
     outputs_given: bool
 
 
+class _Outline(eqx.Module):
+    """What can leave a trace of a `NonlinearSDE`, whose functions cannot."""
+
+    linear: LinearDAE
+    sizes: Sizes = eqx.field(static=True)
+
+
 class Model(eqx.Module):
     """A system with parameters.
 
     Args:
-        system: A pure JAX function from a dict of values to a `LinearDAE`.
+        system: A pure JAX function from a dict of values to a `LinearDAE` or a `NonlinearSDE`.
         params: By name: a `Param` is estimated, a plain number or array is known.
         variables, inputs, outputs, noises: Names; `z0...`, `u0...`, `y0...`, `w0...` by default.
+
+    Attributes:
+        structure: For a nonlinear model, that of its linearisation.
+        nonlinear: What else is static about a nonlinear model; `None` for a linear one.
 
     Raises:
         ModelError: For a singular pencil, mismatched shapes or a start outside its bounds.
     """
 
-    system: Callable[[Values], LinearDAE] = eqx.field(static=True)
+    system: Callable[[Values], Any] = eqx.field(static=True)
     declared: tuple[Any, ...]
     param_names: tuple[str, ...] = eqx.field(static=True)
     names: Names = eqx.field(static=True)
     structure: Structure = eqx.field(static=True)
+    nonlinear: Sizes | Wiring | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -70,7 +86,9 @@ class Model(eqx.Module):
         self.system = system if _is_hashable(system) else partial(system)
         self.declared = tuple(declared.values())
         self.param_names = tuple(declared)
-        systems = self.generic_systems()
+        given = _count(variables), _count(inputs)
+        probes = self._probes(given)
+        systems = [_as_linear(each) for each in probes]
         shape = systems[0]
         self.names = Names(
             _names("variables", variables, "z", len(shape.Z)),
@@ -80,10 +98,12 @@ class Model(eqx.Module):
             inputs is not None,
             outputs is not None,
         )
-        self.structure = find_structure(systems, self.names.variables, self._correlated(systems))
+        self.structure = find_structure(systems, self.variables, self._correlated(probes))
         check_filters(self.structure.filters, self.names.noises)
+        self.nonlinear = _nonlinear(probes, self.variables)
         if is_concrete(self.params):
-            check_values(evaluate(self.system, self.params), self.names.noises)
+            own = evaluate(self.system, self.params, given)
+            check_values(getattr(own, "linear", own), self.names.noises)
 
     @property
     def params(self) -> Values:
@@ -154,7 +174,10 @@ class Model(eqx.Module):
         return values
 
     def generic_systems(self) -> list[LinearDAE]:
-        """The system at a few seeded values near those of the unknowns, as NumPy arrays."""
+        """A linear system at a few seeded values near those of the unknowns, as NumPy arrays."""
+        return self._probes((None, None))
+
+    def _probes(self, given: Given) -> list[Any]:
         random = np.random.default_rng(0)
         pairs = list(zip(self.param_names, self.declared, strict=True))
         varies = bool(self.unknowns) or not is_concrete(self.declared)
@@ -163,15 +186,17 @@ class Model(eqx.Module):
         for spread in (0.3, 1e-3):
             for _ in range(_PROBES if varies else 1):
                 values = {name: _generic(each, spread, random) for name, each in pairs}
-                systems.append(evaluate(self.system, values))
+                systems.append(evaluate(self.system, values, given))
             if finite := [system for system in systems if is_finite(system)]:
                 return finite
-        check_values(systems[0], ())
+        check_values(getattr(systems[0], "linear", systems[0]), ())
         return systems
 
-    def _correlated(self, systems: list[LinearDAE]) -> bool:
+    def _correlated(self, systems: list[Any]) -> bool:
         """Whether `R` is more than a diagonal, also if known values are overridden."""
-        if len(systems[0].R) < 2:
+        if isinstance(systems[0], _Outline):
+            return systems[0].sizes.correlated
+        if isinstance(systems[0], NonlinearDAE) or len(systems[0].R) < 2:
             return False
         random = np.random.default_rng(0)
         values = {name: random.uniform(0.2, 0.8, each.shape) for name, each in self.params.items()}
@@ -226,10 +251,20 @@ def require_model(model: Any) -> None:
         raise ModelError(f"The first argument must be a dj.Model, not {type(model).__name__}.")
 
 
-def evaluate(system: Callable[[Values], LinearDAE], values: Values) -> LinearDAE:
+def require_linear(model: Any, what: str) -> None:
+    """Raise unless the first argument of a call is a linear, time-invariant model."""
+    require_model(model)
+    if model.nonlinear is not None:
+        raise ModelError(
+            f"{what} needs a linear, time-invariant model, and this one is not. Write its "
+            "linearisation about an operating point as a model of its own."
+        )
+
+
+def evaluate(system: Callable[[Values], Any], values: Values, given: Given = (None, None)) -> Any:
     """`system(values)` for concrete values, with NumPy leaves, even while a caller is traced."""
     try:
-        compiled = _compiled(system, values)
+        compiled = _compiled(system, values, given)
     except KeyError as error:
         raise ModelError(
             f"The system asks for {error}, which is not in params."
@@ -238,17 +273,42 @@ def evaluate(system: Callable[[Values], LinearDAE], values: Values) -> LinearDAE
     return jax.tree.map(np.asarray, compiled)
 
 
-def _compiled(system: Callable[[Values], LinearDAE], values: Values) -> LinearDAE:
+def _compiled(system: Callable[[Values], Any], values: Values, given: Given) -> Any:
     with jax.core.eval_context():
-        return _call(system, values)
+        return _call(system, values, given)
 
 
-@partial(jax.jit, static_argnums=0)
-def _call(system: Callable[[Values], LinearDAE], values: Values) -> LinearDAE:
+@partial(jax.jit, static_argnums=(0, 2))
+def _call(system: Callable[[Values], Any], values: Values, given: Given) -> Any:
     result = system(values)
-    if not isinstance(result, LinearDAE):
-        raise ModelError(f"system must return a dj.LinearDAE, not {type(result).__name__}.")
+    if isinstance(result, NonlinearSDE):
+        sizes = find_sizes(result, *given)
+        return _Outline(stand_in(result, sizes), sizes)
+    if not isinstance(result, LinearDAE | NonlinearDAE):
+        raise ModelError(
+            f"system must return a dj.LinearDAE or a dj.NonlinearSDE, not {type(result).__name__}."
+        )
     return result
+
+
+def _as_linear(probe: Any) -> LinearDAE:
+    """A linear system with the structure of a probe."""
+    return linearised(probe) if isinstance(probe, NonlinearDAE) else getattr(probe, "linear", probe)
+
+
+def _nonlinear(probes: list[Any], variables: Sequence[str]) -> Sizes | Wiring | None:
+    if isinstance(probes[0], LinearDAE):
+        return None
+    if isinstance(probes[0].linear.initial, Diffuse):
+        raise ModelError(
+            "Diffuse() serves linear, time-invariant models only: an infinite covariance leaves "
+            "no point to linearise about. Use Estimated(), or Known(mean, std=...) with a wide std."
+        )
+    return probes[0].sizes if isinstance(probes[0], _Outline) else find_wiring(probes, variables)
+
+
+def _count(names: Sequence[str] | None) -> int | None:
+    return None if names is None else 1 if isinstance(names, str) else len(names)
 
 
 def _declare(name: str, entry: Any) -> Any:

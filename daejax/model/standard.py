@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from daejax.arrays import constant, is_concrete
 from daejax.errors import IllPosedError, ModelError
 from daejax.model.advice import explain_infinite_variance
-from daejax.model.model import Model, Values
+from daejax.model.model import Model, Values, require_linear
 from daejax.model.noise import Filters, keeps_order, realise
 from daejax.model.split import Split, split
 from daejax.model.structure import Structure
@@ -50,8 +50,12 @@ class Reduced(NamedTuple):
 
 def reduce(model: Model, values: Values) -> Reduced:
     """The standard form of a model at these values. Meant to be traced."""
-    structure = model.structure
-    system = jax.tree.map(jnp.asarray, model.system(values))
+    return reduce_system(model.system(values), model.structure)
+
+
+def reduce_system(system: LinearDAE, structure: Structure) -> Reduced:
+    """The standard form of a system whose structure is known."""
+    system = jax.tree.map(jnp.asarray, system)
     parts = split(system, structure.ranks)
     filters = realise(system.noise, structure.filters)
     A, B, L = parts.A, parts.drive @ _forcing(system), parts.drive @ system.J
@@ -154,6 +158,7 @@ def standard_form(model: Model, params: Mapping[str, Any] | None = None) -> Stan
         IllPosedError: If white noise reaches an output, which this form cannot express.
         ModelError: If the structure changes at these values. Inside a trace the result is NaN.
     """
+    require_linear(model, "A standard form")
     require_well_posed(model)
     form, intact = _standard_form(model.bare(), model.values(params))
     if is_concrete(intact) and not intact:

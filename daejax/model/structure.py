@@ -64,7 +64,7 @@ def find_structure(
     Raises:
         ModelError: If the pencil is singular at all of them.
     """
-    found = [ranks for system in systems if (ranks := _ranks(system)) is not None]
+    found = [ranks for system in systems if (ranks := ranks_of(system)) is not None]
     if not found:
         raise ModelError(_explain_singular(systems[0], names))
     # Special values can only lose states, or rank in a step of the staircase.
@@ -115,7 +115,8 @@ def reach_of(splits: Sequence[tuple[LinearDAE, Split]], rows: Sequence[np.ndarra
     return Reach(tuple(map(tuple, inputs.tolist())), tuple(map(tuple, noises.tolist())))
 
 
-def _ranks(system: LinearDAE) -> Ranks | None:
+def ranks_of(system: LinearDAE) -> Ranks | None:
+    """The ranks of the pencil, or `None` if it is singular."""
     try:
         return find_ranks(*balance(system.E, system.F, system.H).pencil(system.E, system.F))
     except SingularPencil:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from daejax.arrays import Matrix, is_concrete, namespace, require_x64
 from daejax.errors import ModelError
-from daejax.model.initial import Estimated, FirstStep, Initial, Known
+from daejax.model.initial import Diffuse, Estimated, FirstStep, Initial, Known, Stationary
 from daejax.model.params import numbers
 
 
@@ -84,7 +84,7 @@ class LinearDAE(eqx.Module):
             G = np.zeros((n, _shaped("D", D, (p, None), "one row for each output").shape[1]))
         self.G = _shaped("G", G, (n, None), "one row for each equation")
         self.D = _shaped("D", D, (p, self.G.shape[1]), "outputs by inputs")
-        self.R = _covariance("R", R, p, "outputs by outputs")
+        self.R = as_covariance("R", R, p, "outputs by outputs")
         self.bias = _vector("bias", bias, n, "one for each equation")
         self.y_bias = _vector("y_bias", y_bias, p, "one for each output")
         self.noise = _spectra(noise, self.J.shape[1])
@@ -113,7 +113,8 @@ def _vector(label: str, value: Any, size: int, meaning: str) -> Any:
     return _shaped(label, array * np.ones(size) if array.ndim == 0 else array, (size,), meaning)
 
 
-def _covariance(label: str, value: Any, size: int, meaning: str) -> Any:
+def as_covariance(label: str, value: Any, size: int, meaning: str) -> Any:
+    """`value` as a square matrix, where a number or a vector stands for a diagonal."""
     array = numbers(label, 0.0 if value is None else value)
     if array.shape in ((), (size,)):
         return array * np.eye(size)
@@ -149,21 +150,24 @@ def _initial(initial: Any, n: int) -> Initial:
             f"initial is {initial!r}. Give dj.Estimated(), dj.FirstStep(mean), dj.Known(mean), "
             "dj.Stationary() or dj.Diffuse()."
         )
+    if isinstance(initial, Diffuse):
+        return initial
     each = "one for each variable"
+    guess = None if initial.guess is None else _vector("The guess", initial.guess, n, each)
     if isinstance(initial, Known):
         cov = initial.cov
         if initial.std is not None:
             if cov is not None:
                 raise ModelError("Known takes cov or std, not both.")
             cov = _vector("The initial std", initial.std, n, each) ** 2
-        cov = _covariance("The initial covariance", cov, n, "variables by variables")
-        return Known(_vector("The initial mean", initial.mean, n, each), cov)
+        cov = as_covariance("The initial covariance", cov, n, "variables by variables")
+        return Known(_vector("The initial mean", initial.mean, n, each), cov, guess=guess)
     if isinstance(initial, Estimated | FirstStep):
         scale = _shaped("The initial scale", initial.scale, (), "one number")
         if isinstance(initial, Estimated):
-            return Estimated(scale)
-        return FirstStep(_vector("The initial mean", initial.mean, n, each), scale)
-    return initial
+            return Estimated(scale, guess)
+        return FirstStep(_vector("The initial mean", initial.mean, n, each), scale, guess)
+    return Stationary(guess)
 
 
 def covariances(system: LinearDAE) -> dict[str, Any]:

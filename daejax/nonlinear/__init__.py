@@ -1,0 +1,1 @@
+"""Nonlinear and time-varying models: the continuous-discrete extended Kalman filter."""

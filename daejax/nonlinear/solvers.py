@@ -1,0 +1,62 @@
+"""A step of the moment equations `x' = f`, `P' = A P + P A' + W` by a solver of diffrax."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from daejax.errors import ModelError
+from daejax.kalman.problem import Belief
+from daejax.kalman.small import diagonal, outer, product
+from daejax.nonlinear.flow import Attempt, Flow, Instant, State, linearise, rounding
+
+try:
+    import diffrax
+    import optimistix
+except ImportError as error:
+    raise ModelError(
+        "EKF(solver=...) needs diffrax. Install it with: pip install 'daejax[solvers]'"
+    ) from error
+
+
+def error_orders(name: str) -> tuple[int, int]:
+    order = _solver(name).order(None)
+    return order, order
+
+
+def step(name: str, flow: Flow, state: State, now: Instant, h: Array) -> Attempt:
+    (mean, cov), solver = state.belief, _solver(name)
+    first = linearise(flow.drift, jax.lax.stop_gradient(state.x), state.algebraic, now)
+    # In these units, the tolerance of an implicit solver's iteration means the same for any model.
+    gathered = h * diagonal(flow.intensity(state.x, first.algebraic, now))
+    size = abs(state.x) + h * abs(first.value) / (1 + h * abs(diagonal(first.slope)))
+    size = jax.lax.stop_gradient(size + jnp.sqrt(abs(diagonal(cov)) + gathered))
+    size = jnp.where(size > 0, size, 1.0)
+    units = jnp.hstack([size[:, None] * jnp.ones(mean.shape), outer(size, size)])
+    columns = mean.shape[1]
+
+    def rates(share: Any, table: Array, _: Any) -> Array:
+        table, then = table * units, now.after(share * h)
+        drift = linearise(flow.drift, table[:, 0], first.algebraic, then)
+        moved = product(drift.slope, table[:, 1:])
+        others, spread = moved[:, : columns - 1], moved[:, columns - 1 :]
+        spread += spread.T + flow.intensity(table[:, 0], drift.algebraic, then)
+        return h * jnp.column_stack([drift.value, others, spread]) / units
+
+    term, table = diffrax.ODETerm(rates), jnp.hstack([mean, cov]) / units
+    memory = solver.init(term, 0.0, 1.0, table, None)
+    table, error, _, _, result = solver.step(term, 0.0, 1.0, table, None, memory, False)
+    table = jnp.where(result == diffrax.RESULTS.successful, table * units, jnp.nan)
+    error = abs(error) * units
+    end = State(Belief(table[:, :columns], table[:, columns:]), first.algebraic)
+    return Attempt(end, error[:, 0], error[:, columns:], rounding(first, state.x, h))
+
+
+def _solver(name: str) -> Any:
+    """`scan_kind="bounded"` gives forward as well as reverse derivatives."""
+    kind = getattr(diffrax, name.capitalize())
+    if not issubclass(kind, diffrax.AbstractImplicitSolver):
+        return kind(scan_kind="bounded")
+    newton = optimistix.Newton(rtol=1e-10, atol=1e-12, norm=optimistix.max_norm)
+    return kind(scan_kind="bounded", root_finder=newton)  # pyright: ignore[reportCallIssue]
