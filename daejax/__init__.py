@@ -22,6 +22,7 @@ from daejax.model.response import frequency_response
 from daejax.model.standard import standard_form
 from daejax.model.systems import LinearDAE, Spectrum
 from daejax.report.diagnostics import diagnose
+from daejax.report.storage import load_fit
 
 __all__ = [
     "Data",
@@ -49,6 +50,7 @@ __all__ = [
     "fit_each",
     "frequency_response",
     "likelihood_ratio",
+    "load_fit",
     "load_model",
     "log_likelihood",
     "objective",

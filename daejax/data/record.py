@@ -58,7 +58,7 @@ class Data(eqx.Module):
         inputs: Sequence[str] | None = None,
     ) -> None:
         require_x64()
-        if hold not in HOLD_DEGREES:
+        if hold not in tuple(HOLD_DEGREES):
             raise DataError(f"Unknown hold {hold!r}. Choose from {listing(HOLD_DEGREES)}.")
         t = _times(t)
         y = None if y is None else _table("y", y, len(t))

@@ -1,5 +1,7 @@
 """Axes to draw on, and labels that show the user's names as they are."""
 
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,14 +21,8 @@ def panels(
                 f"axes of plt.subplots({rows}, {columns})."
             )
         return axes.flat[0].figure, axes.reshape(rows, columns)
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError:
-        raise ImportError(
-            'Plots need matplotlib. In the daejax folder, run: pip install ".[plot]"'
-        ) from None
     inches = size[0] * columns, size[1] * rows + 0.5
-    return plt.subplots(
+    return _pyplot().subplots(
         rows, columns, figsize=inches, squeeze=False, layout="constrained", **shared
     )
 
@@ -44,3 +40,27 @@ def legend(panel: Any, above: bool = True) -> None:
         fontsize="small", **place if above and not panel.get_title() else {}
     ).get_texts():
         text.set(parse_math=False, usetex=False)
+
+
+def check_picture(path: str | os.PathLike[str]) -> None:
+    """Raise unless a picture can be written under this name."""
+    formats = _pyplot().FigureCanvasBase.get_supported_filetypes()
+    if Path(path).suffix[1:].lower() not in formats:
+        raise ModelError(
+            f"Cannot tell the format of {os.fspath(path)!r}. End it in .png, .pdf or .svg."
+        )
+
+
+def save_picture(figure: Any, path: str | os.PathLike[str]) -> None:
+    figure.savefig(path, dpi=150)
+    _pyplot().close(figure)
+
+
+def _pyplot() -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise ImportError(
+            'Plots need matplotlib. In the daejax folder, run: pip install ".[plot]"'
+        ) from None
+    return plt

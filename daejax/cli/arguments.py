@@ -1,0 +1,112 @@
+"""The commands and their flags."""
+
+import argparse
+from importlib.metadata import version
+from typing import Any
+
+from daejax.cli import commands
+from daejax.cli.demo import demo
+from daejax.cli.reading import add_data_flags, pair
+from daejax.fitting.optimizers import NAMES
+from daejax.inference.options import FORMS
+
+_ESTIMATES = {
+    "smooth": "from all the samples",
+    "filter": "from the samples up to each time",
+    "predict": "from earlier samples only",
+    "simulate": "from the inputs alone",
+}
+_STATUS = "Exit status: 0 done, 1 the fit did not converge, 2 a mistake in the call, the model or the data."
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="daejax",
+        description="Fit differential-algebraic equations with noise to data. Try: daejax demo",
+        epilog=_STATUS,
+    )
+    top.add_argument("--version", action="version", version=f"daejax {version('daejax')}")
+    choices = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(name: str, function: Any, text: str, example: str = "") -> argparse.ArgumentParser:
+        epilog = f"Example: daejax {name} {example}" if example else None
+        description = f"{text[0].upper()}{text[1:]}."
+        each = choices.add_parser(
+            name, help=text, description=description, epilog=epilog, allow_abbrev=False
+        )
+        each.set_defaults(command=function, name=name)
+        return each
+
+    command("demo", demo, "simulate a generator, fit it, and show the true values beside the fit")
+    check = command(
+        "check",
+        commands.check,
+        "show the index, the states and what can be estimated",
+        "house.toml",
+    )
+    check.add_argument("model", metavar="MODEL", help="a model file in TOML")
+    _fit_flags(
+        command(
+            "fit", commands.fit, "estimate the parameters", "house.toml house.csv --save fit.json"
+        )
+    )
+    for name, text in _ESTIMATES.items():
+        text = f"estimate every variable {text}, as CSV"
+        _estimate_flags(
+            command(name, commands.estimate, text, "fit.json house.csv > variables.csv"), name
+        )
+    return top
+
+
+def _fit_flags(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument
+    add("model", metavar="MODEL", help="a model file in TOML")
+    add(
+        "data",
+        metavar="DATA",
+        nargs="+",
+        help="data files, one experiment each; - is standard input",
+    )
+    add("--each", action="store_true", help="one fit for each file or experiment, not one for all")
+    add("--save", metavar="FIT.json", help="save the fit with its model")
+    add("--plot", metavar="FILE", help="draw the data beside the model (.png, .pdf, .svg)")
+    add("--diagnose", action="store_true", help="also test the innovations")
+    add(
+        "--start",
+        metavar="NAME=VALUE",
+        type=_setting,
+        action="append",
+        help="start an unknown here",
+    )
+    add(
+        "--fix", metavar="NAME=VALUE", type=_setting, action="append", help="make a parameter known"
+    )
+    add(
+        "--starts", metavar="N", type=int, default=1, help="search from N starts, and keep the best"
+    )
+    add("--optimizer", choices=NAMES, help=f"default: {NAMES[0]}")
+    add("--max-steps", metavar="N", type=int, help="default: 1000")
+    add("--burn-in", metavar="N", type=int, default=0, help="condition on the first N samples")
+    add("--huber", metavar="C", type=float, help="resist innovations beyond C deviations")
+    add("--form", choices=FORMS, help="the form of the Kalman filter; default: auto")
+    add_data_flags(fit)
+
+
+def _estimate_flags(each: argparse.ArgumentParser, name: str) -> None:
+    add = each.add_argument
+    add("fit", metavar="FIT", help="a saved fit, or a model file to use at its own values")
+    add("data", metavar="DATA", nargs="+", help="data files; - is standard input")
+    add("--variables", metavar="NAME", nargs="+", help="only these variables")
+    add("--at", metavar="TIME", nargs="+", type=float, help="at these times, not at the samples")
+    add("--plot", metavar="FILE", help="also draw the estimates")
+    if name == "predict":
+        add("--steps", metavar="N", type=int, default=1, help="how many samples ahead; default: 1")
+    add_data_flags(each)
+
+
+def _setting(text: str) -> tuple[str, float]:
+    name, value = pair(text)
+    try:
+        return name, float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{value!r} is not a number. Write, say, R=2.5") from None

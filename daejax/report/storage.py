@@ -1,0 +1,234 @@
+"""Saved fits: strict JSON that holds numbers and text only. `docs/formats.md` describes it.
+
+Every version of this format stays readable.
+"""
+
+import json
+import os
+import secrets
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from daejax.arrays import is_concrete, require_x64
+from daejax.equations.stored import describe, rebuild
+from daejax.errors import DataError, ModelError, listing
+from daejax.fitting.result import Each, Fit, Numbers, fingerprint
+from daejax.fitting.search import Status
+from daejax.fitting.unknowns import Layout
+from daejax.fitting.verdict import Role
+from daejax.inference.faults import Fault
+from daejax.inference.options import Kalman, Options
+from daejax.model.model import Model, require_model
+from daejax.model.params import Normal, Param
+
+FORMAT, VERSION = "daejax fit", 1
+FilePath = str | os.PathLike[str]
+
+# Codes are stored by name, so that their numbers are free to change.
+_CODES: dict[str, Any] = {"roles": Role, "code": Status, "fault": Fault}
+_COUNTS = ("steps", "observations", "absorbed")
+_AXES = {"hessian": 2, "inverse": 2, "null": 2}
+_AXES |= dict.fromkeys(("estimate", "lower", "upper", "gradient", "roles"), 1)
+
+
+def save_fit(fit: Fit, path: FilePath, reading: Mapping[str, Any] | None = None) -> None:
+    """`reading` holds the arguments of `read_data` that the command line should use again."""
+    if not is_concrete(fit.numbers):
+        raise ModelError("A traced fit cannot be saved. Return it from jax.jit, and save it then.")
+    sample = fit
+    while sample.batched:
+        sample = sample[0]
+    model, options = sample.model, sample.options
+    mapped = fit.batched and not isinstance(fit.data, Each | None)
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "unknowns": [
+            {"name": name, "shape": shape} for name, shape in zip(*fit.layout, strict=True)
+        ],
+        "numbers": {each.name: _encode(each.name, fit.numbers) for each in fields(Numbers)},
+        "errors": fit.errors,
+        "options": {
+            "method": {"kind": "kalman", "form": options.method.form},
+            "burn_in": options.burn_in,
+            "huber": _plain(options.huber),
+        },
+        "model": None if model is None else describe(model),
+        "params": None if model is None else _params(model),
+        "fingerprint": None if mapped else fit.data_fingerprint(),
+        "reading": dict(reading or {}),
+    }
+    write_atomically(path, json.dumps(document, indent=1, allow_nan=False, default=str) + "\n")
+
+
+def load_fit(
+    path: FilePath, *, model: Model | None = None, data: Any = None, prior: Any = None
+) -> Fit:
+    """Read a fit that `Fit.save` wrote.
+
+    A model from equations, components, TOML or Modelica comes back as `.model`. No data are stored.
+
+    Args:
+        model: The model, if it was a Python function or had a prior other than `dj.Normal`.
+        data: The data that were fitted, which `profile`, `diagnose` and `plot` need.
+        prior: The `prior` function that was given to `fit`, which `profile` needs.
+
+    Raises:
+        DataError: If the file is not a saved fit, is damaged, or belongs to other data.
+    """
+    require_x64()
+    document = _document(path)
+    try:
+        layout = Layout(
+            tuple(_text(each["name"]) for each in document["unknowns"]),
+            tuple(_shape(each["shape"]) for each in document["unknowns"]),
+        )
+        numbers = _numbers(document["numbers"], sum(int(np.prod(shape)) for shape in layout.shapes))
+        stored = document["options"]
+        options = Options(Kalman(stored["method"]["form"]), stored["burn_in"], stored["huber"])
+        errors, digest = _text(document["errors"]), document["fingerprint"]
+        if model is None and document["model"] is not None:
+            declared = {_text(each["name"]): _declared(each) for each in document["params"]}
+            model = rebuild(document["model"], declared)
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise DataError(
+            f"The saved fit {os.fspath(path)!r} is damaged: {cause}. Save it again."
+        ) from None
+    if model is not None:
+        require_model(model)
+        if set(model.unknowns) != set(layout.names):
+            raise ModelError(
+                f"The fit estimated {listing(layout.names)}, but the model's unknowns are "
+                f"{listing(model.unknowns)}. Pass the model that was fitted."
+            )
+    if data is not None and digest is not None and fingerprint(data) != digest:
+        raise DataError(
+            "These are not the data that were fitted. Load the fit without them; to test it on "
+            "other data, use dj.diagnose(result, data=...)."
+        )
+    data = Each(tuple(data)) if numbers.code.ndim and data is not None else data
+    density = None if prior is None else prior.__call__
+    return Fit(numbers, model, data, options, layout, errors, density, digest and str(digest))
+
+
+def reading_options(path: FilePath) -> dict[str, Any]:
+    """The arguments of `read_data` that were stored with a fit."""
+    reading = _document(path).get("reading")
+    return reading if isinstance(reading, dict) else {}
+
+
+def write_atomically(path: FilePath, text: str) -> None:
+    """Replace the file in one step, so that an interruption leaves the old one whole."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8", newline="") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _document(path: FilePath) -> dict[str, Any]:
+    name = repr(os.fspath(path))
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise DataError(f"Cannot read {name}: {error.strerror}. Check the path.") from None
+    except (ValueError, RecursionError) as error:
+        raise DataError(f"{name} is not a saved fit, or is cut short: {error}.") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise DataError(f"{name} is not a saved fit. Write one with result.save(path).")
+    if document.get("version") != VERSION:
+        raise DataError(
+            f"{name} has format version {document.get('version')!r}, and this daejax reads version "
+            f"{VERSION}. Upgrade daejax."
+        )
+    return document
+
+
+def _plain(value: Any) -> Any:
+    """Nested lists, with text for the numbers that JSON lacks."""
+    if value is None:
+        return None
+    array = np.asarray(value)
+    return np.where(
+        np.isfinite(array), array.astype(object), array.astype(str).astype(object)
+    ).tolist()
+
+
+def _floats(value: Any) -> Any:
+    return None if value is None else np.array(value, dtype=object).astype(float)
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise TypeError(f"{value!r} is not text")
+    return value
+
+
+def _shape(sizes: Any) -> tuple[int, ...]:
+    if not all(type(size) is int and 0 <= size < 2**20 for size in sizes):
+        raise ValueError(f"{sizes!r} is not a shape")
+    return tuple(sizes)
+
+
+def _encode(name: str, numbers: Numbers) -> Any:
+    array = np.asarray(getattr(numbers, name))
+    if name in _CODES:
+        return np.array([each.name.lower() for each in sorted(_CODES[name])])[array].tolist()
+    return _plain(array)
+
+
+def _numbers(stored: Mapping[str, Any], size: int) -> Numbers:
+    batch, arrays = np.shape(stored["code"]), {}
+    for name in (each.name for each in fields(Numbers)):
+        if name in _CODES:
+            number = np.vectorize(lambda word, name=name: _CODES[name][word.upper()], [int])
+            array = number(np.array(stored[name], dtype=object))
+        else:
+            array = np.array(stored[name], int) if name in _COUNTS else _floats(stored[name])
+        shape = batch + (array.shape[-1:] if name == "starts" else (size,) * _AXES.get(name, 0))
+        if array.shape != shape and (array.size or size):
+            raise ValueError(f"{name} has shape {array.shape}, not {shape}")
+        arrays[name] = array.reshape(shape)
+    return Numbers(**arrays)
+
+
+def _params(model: Model) -> list[dict[str, Any]]:
+    entries = []
+    for name, each in zip(model.param_names, model.declared, strict=True):
+        entry = {
+            "name": name,
+            "value": _plain(model.params[name]),
+            "unknown": isinstance(each, Param),
+        }
+        if isinstance(each, Param):
+            normal = isinstance(each.prior, Normal)
+            entry |= {
+                "lower": _plain(each.lower),
+                "upper": _plain(each.upper),
+                "prior": [_plain(each.prior.mean), _plain(each.prior.std)] if normal else None,
+                "per_experiment": each.per_experiment,
+            }
+        entries.append(entry)
+    return entries
+
+
+def _declared(entry: Mapping[str, Any]) -> Any:
+    if not entry["unknown"]:
+        return _floats(entry["value"])
+    prior = None if entry["prior"] is None else Normal(*map(_floats, entry["prior"]))
+    value, lower, upper = (_floats(entry[key]) for key in ("value", "lower", "upper"))
+    return Param(value, lower, upper, prior, entry["per_experiment"])
