@@ -55,6 +55,13 @@ class Inductor(TwoPin):
         super().__init__("L * der(i) = v", params={"L": L})
 
 
+class Diode(TwoPin):
+    """`i = Is (exp(v / Vt) - 1)`, where `Vt` is the thermal voltage times the ideality factor."""
+
+    def __init__(self, Is: Value, Vt: Value) -> None:
+        super().__init__("i = Is * expm1(v / Vt)", params={"Is": Is, "Vt": Vt})
+
+
 class VoltageSource(TwoPin):
     """`v = value`."""
 

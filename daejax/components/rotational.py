@@ -36,6 +36,14 @@ class RotaryDamper(Component):
         super().__init__(["tau = d * w", _BETWEEN], ports=_ENDS, params={"d": d})
 
 
+class RotaryFriction(Component):
+    """Coulomb friction `tau = level tanh(w / width)`, where `w` is the speed of `a` against `b`."""
+
+    def __init__(self, level: Value, width: Value) -> None:
+        params = {"level": level, "width": width}
+        super().__init__(["tau = level * tanh(w / width)", _BETWEEN], ports=_ENDS, params=params)
+
+
 class Housing(Component):
     """Holds `flange` still."""
 

@@ -31,6 +31,13 @@ class ThermalConductor(Component):
         super().__init__(["Q = G * (a.T - b.T)", _THROUGH], ports=_ENDS, params={"G": G})
 
 
+class Radiation(Component):
+    """The heat flow from `a` to `b` is `Q = G (a.T^4 - b.T^4)`, for absolute temperatures."""
+
+    def __init__(self, G: Value) -> None:
+        super().__init__(["Q = G * (a.T^4 - b.T^4)", _THROUGH], ports=_ENDS, params={"G": G})
+
+
 class TemperatureSource(Component):
     """Holds `port` at `T = value`, and gives off whatever heat flow `Q` that takes."""
 

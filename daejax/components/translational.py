@@ -35,6 +35,14 @@ class Damper(Component):
         super().__init__(["f = d * v", _BETWEEN], ports=_ENDS, params={"d": d})
 
 
+class Friction(Component):
+    """Coulomb friction `f = level tanh(v / width)`, for the velocity `v` of `a` against `b`."""
+
+    def __init__(self, level: Value, width: Value) -> None:
+        params = {"level": level, "width": width}
+        super().__init__(["f = level * tanh(v / width)", _BETWEEN], ports=_ENDS, params=params)
+
+
 class Wall(Component):
     """Holds `flange` still."""
 

@@ -56,7 +56,7 @@ class Term:
 
 
 def lift(flat: FlatModel) -> tuple[FlatModel, tuple[Term, ...]]:
-    """A linear model, with an input for each term and an output for each argument, and the terms."""
+    """A linear model with the terms as inputs and their arguments as outputs, and the terms."""
     lifter = _Lifter(flat)
     equations = tuple(lifter.lifted(equation) for equation in flat.equations)
     outputs = tuple(replace(out, value=lifter.linear(out.value, out)) for out in flat.outputs)
@@ -107,7 +107,7 @@ class _Lifter:
         return text
 
     def _inner(self, expr: Expr, place: object) -> Expr:
-        """`expr` with placeholders. A linear sum is one argument, so that a difference stays one."""
+        """`expr` with placeholders. A linear sum is one argument, so a difference stays one."""
         if isinstance(expr, str) and expr in self.inputs:
             return _input(self.inputs[expr])
         if not isinstance(expr, Call):

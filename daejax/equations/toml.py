@@ -6,6 +6,7 @@ import tomllib
 from typing import Any
 
 from daejax.data.files import read_data
+from daejax.data.frequency_files import read_frequency_data
 from daejax.equations import limits
 from daejax.equations.files import UNDECODED, FilePath, read_text
 from daejax.equations.flat import excerpt, located
@@ -21,7 +22,13 @@ VERSION = 1
 _REQUIRED = ("equations", "outputs")
 _OPTIONAL = ("version", "params", "inputs", "noise", "output_std", "initial", "data")
 _PARAM_OPTIONS = ("lower", "upper", "prior", "per_experiment")
-_DATA_OPTIONS = tuple(inspect.signature(read_data).parameters)[1:]
+_DATA_OPTIONS = tuple(
+    dict.fromkeys(
+        name
+        for reader in (read_data, read_frequency_data)
+        for name in tuple(inspect.signature(reader).parameters)[1:]
+    )
+)
 _SYNTAX_HINTS = {
     r"[“”„‘’]": 'Use straight quotes (") and not typographic ones.',
     r"\N{NO-BREAK SPACE}": "Replace the no-break space by a plain one.",

@@ -9,6 +9,7 @@ import numpy as np
 from daejax.arrays import is_concrete
 from daejax.errors import DataError, ModelError
 from daejax.fitting.cost import Probe, pose
+from daejax.fitting.integration import as_refined, checked
 from daejax.fitting.optimizers import check_optimizer
 from daejax.fitting.progress import progress_line
 from daejax.fitting.result import Fit, Numbers
@@ -80,6 +81,8 @@ def fit(
 
     Returns:
         A `Fit`. If the search fails, `.converged` is false and `.status` says why.
+        A nonlinear model is checked at the optimum with steps of half the length. If that shows
+        an error, adaptive steps are refined; where they cannot be, `.status` says so.
 
     Raises:
         ModelError, IllPosedError, DataError: As `log_likelihood` does at the start.
@@ -96,10 +99,18 @@ def fit(
         numbers = solve(Probe.of(cost, chart, theta, watch=line.cost), chart, theta, settings)
     if is_concrete(numbers) and numbers.fault in MISTAKES:
         refuse(numbers.fault)
+    options = as_refined(options, numbers)
     return Fit(numbers, model, data, options, cost.layout, settings.errors, cost.prior)
 
 
 def solve(probe: Probe, chart: Chart, theta: Any, settings: Settings) -> Numbers:
+    """The numbers of a fit. For a nonlinear model, that includes a check of the integration."""
+    if probe.cost.likelihood.model.nonlinear is None:
+        return _best(probe, chart, theta, settings)
+    return checked(lambda probe, theta: _best(probe, chart, theta, settings), probe, theta)
+
+
+def _best(probe: Probe, chart: Chart, theta: Any, settings: Settings) -> Numbers:
     """Search from each start, and gather the numbers of the best result."""
     xp = probe.xp
 
@@ -139,4 +150,7 @@ def solve(probe: Probe, chart: Chart, theta: Any, settings: Settings) -> Numbers
         observations=xp.asarray(probe.observations),
         absorbed=point.outcome.absorbed,
         starts=every.point.cost,
+        integration_error=xp.zeros(()),
+        integration_shift=xp.zeros(()),
+        refinement=xp.ones(()),
     )

@@ -28,6 +28,9 @@ class Numbers(eqx.Module):
         roles, code, fault: A `Role` for each unknown, the `Status`, and the `Fault` of a bad start.
         absorbed: How many initial values were maximised out.
         starts: The objective that each start reached.
+        integration_error, integration_shift: What steps of half the length change, in the
+            log-likelihood and in standard errors of the estimates. Zero for a linear model.
+        refinement: How many times shorter than at first the steps ended up.
     """
 
     estimate: Float[Matrix, "*batch k"]
@@ -46,6 +49,9 @@ class Numbers(eqx.Module):
     observations: Any
     absorbed: Any
     starts: Any
+    integration_error: Any
+    integration_shift: Any
+    refinement: Any
 
 
 class Fit(eqx.Module):
@@ -164,6 +170,11 @@ class Fit(eqx.Module):
         return self.numbers.steps[()]
 
     @property
+    def integration_error(self) -> Any:
+        """How far the log-likelihood moves under steps of half the length; 0 for a linear model."""
+        return self.numbers.integration_error[()]
+
+    @property
     def converged(self) -> Any:
         """Whether the exact Hessian confirms an optimum."""
         converged = self.numbers.code == Status.CONVERGED
@@ -176,7 +187,7 @@ class Fit(eqx.Module):
 
     @property
     def status(self) -> Any:
-        """How the search ended, and what to try, in words. Inside a trace, a code that is 0 if well."""
+        """How the search ended and what to try, in words. In a trace, a code that is 0 if well."""
         from daejax.report.explain import status_text
 
         if not is_concrete(self.numbers):
@@ -185,7 +196,7 @@ class Fit(eqx.Module):
 
     @property
     def unidentified(self) -> Any:
-        """The names of the parameters that the data cannot fix. For a batch, a list of such tuples."""
+        """The names of the parameters that the data cannot fix. For a batch, a list of these."""
         return self._named(self.numbers.roles > Role.AT_BOUND)
 
     @property
@@ -246,6 +257,30 @@ class Fit(eqx.Module):
         from daejax.report.plots import plot_fit
 
         return plot_fit(self, ax)
+
+    def plot_bode(self, ax: Any = None, *, omega: Any = None, hertz: bool = False) -> Any:
+        """Magnitude and phase of the fitted response, with 95% bands and any measured spectra."""
+        from daejax.report.frequency_plots import plot_bode
+
+        return plot_bode(self, ax, omega, hertz)
+
+    def plot_nyquist(self, ax: Any = None, *, omega: Any = None, minus_imag: bool = False) -> Any:
+        """The same in the complex plane. `minus_imag` turns it over, as is usual for impedances."""
+        from daejax.report.frequency_plots import plot_nyquist
+
+        return plot_nyquist(self, ax, omega, minus_imag)
+
+    def to_scipy(self) -> Any:
+        """The fitted response from inputs to outputs, as a `scipy.signal.StateSpace`."""
+        from daejax.report.export import to_scipy
+
+        return to_scipy(self)
+
+    def to_control(self) -> Any:
+        """The same as a `control.StateSpace` of python-control, with the model's names."""
+        from daejax.report.export import to_control
+
+        return to_control(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, all at once or not at all. `dj.load_fit` reads it."""
@@ -352,7 +387,7 @@ class Each(eqx.Module):
 
 
 def fingerprint(data: Any) -> str:
-    """A digest of what a likelihood is the density of. Inputs and the order of a list do not count."""
+    """A digest of what a likelihood is the density of. Inputs and a list's order do not count."""
     data = data.datasets if isinstance(data, Each) else data
     parts = []
     for each in data if isinstance(data, list | tuple) else [data]:

@@ -80,7 +80,7 @@ class Estimates(eqx.Module):
         return pd.DataFrame(pairs.reshape(len(index), -1), index=index, columns=labels)
 
     def plot(self, names: Sequence[str] | str | None = None, *, ax: Any = None) -> Any:
-        """Means with 95% bands, and the data. `ax` holds one axes for each name. Returns the figure."""
+        """Means with 95% bands, and the data. `ax` has axes for each name. Returns the figure."""
         from daejax.report.plots import plot_estimates
 
         return plot_estimates(self, names, ax)
@@ -216,10 +216,12 @@ def _estimate(
         if is_concrete(found.fault):
             refuse(found.fault)
             if variables is not None and np.any(found.white):
+                reached = listing(np.array(names)[np.asarray(found.white)].tolist())
+                choice = "in which it cancels" if model.nonlinear is None else "of other variables"
                 raise IllPosedError(
-                    f"White noise reaches {listing(np.array(names)[np.asarray(found.white)].tolist())}, "
-                    "so the variance is infinite. Choose a combination in which it cancels, or give "
-                    "the noise a Spectrum; dj.analyze(model) tells which."
+                    f"White noise reaches {reached}, so the variance is infinite. Choose a "
+                    f"combination {choice}, or give the noise a Spectrum; dj.analyze(model) tells "
+                    "which."
                 )
         measured = namespace(record.y).where(record.seen, record.y, np.nan)
         results.append(Estimates(t, *found[:4], each.t, measured, names, model.outputs))
@@ -262,7 +264,7 @@ def _draw(
 
 
 def _signals(model: Model, variables: Any) -> tuple[tuple[str, ...], Any, np.ndarray]:
-    """The names of what is asked for, its weights, and where its variance is known to be infinite."""
+    """The names of what is asked for, its weights, and where its variance is surely infinite."""
     every, reach = model.variables, model.structure.variables
     infinite = ~model.structure.finite(reach)
     if variables is None:
@@ -283,8 +285,8 @@ def _signals(model: Model, variables: Any) -> tuple[tuple[str, ...], Any, np.nda
     weights = weights[None] if weights.ndim == 1 else weights
     if weights.ndim != 2 or weights.shape[1] != len(every):
         raise ModelError(
-            f"variables has shape {weights.shape}. Give a list of names, or a matrix with one column "
-            f"for each of {listing(every)}."
+            f"variables has shape {weights.shape}. Give a list of names, or a matrix with one "
+            f"column for each of {listing(every)}."
         )
     return tuple(f"M{j}" for j in range(len(weights))), weights, np.zeros(len(weights), bool)
 

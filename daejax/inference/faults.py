@@ -24,17 +24,18 @@ class Fault(IntEnum):
     UNSEEN = 2
     NO_NOISE = 3
     UNSTABLE = 4
-    STRUCTURE = 5
-    VALUES = 6
-    DATA = 7
-    NO_START = 8
-    TOO_MANY_STEPS = 9
-    BLOW_UP = 10
-    NO_SOLUTION = 11
+    POLE = 5
+    STRUCTURE = 6
+    VALUES = 7
+    DATA = 8
+    NO_START = 9
+    TOO_MANY_STEPS = 10
+    BLOW_UP = 11
+    NO_SOLUTION = 12
 
 
 # These raise outside a trace. The others are a matter of the values at hand.
-MISTAKES = (Fault.UNSEEN, Fault.NO_NOISE, Fault.UNSTABLE, Fault.DATA)
+MISTAKES = (Fault.UNSEEN, Fault.NO_NOISE, Fault.UNSTABLE, Fault.POLE, Fault.DATA)
 
 # The bits of a code that hold a time: all of a float but its last five.
 _TIME_BITS = 59
@@ -58,6 +59,11 @@ EXPLANATIONS = {
         "Stationary() needs a stable model, and so does a shaping filter, but a mode does not "
         "decay at these values. Use Estimated(), Diffuse() or Known(...), or other values."
     ),
+    Fault.POLE: (
+        "A frequency of the data lies on a pole of the model, where the response is infinite: 0 "
+        "for an integrator or a series capacitor, or an undamped resonance. Leave that frequency "
+        "out, or start from values with some damping."
+    ),
     Fault.STRUCTURE: (
         "The model has another structure at these values: a state or a term vanishes or appears. "
         "Use model.fix(name=value) to make such a value part of the structure."
@@ -66,7 +72,10 @@ EXPLANATIONS = {
         "At these values the model holds NaN or infinity, or a covariance that is none. Look for "
         "a division by zero or a negative variance, and bound the parameter."
     ),
-    Fault.DATA: "The data hold NaN in an input, infinity, or times that go back. Mend the record.",
+    Fault.DATA: (
+        "The data hold NaN in an input or a spectrum, infinity, or times that go back. Mend the "
+        "record."
+    ),
     Fault.NO_START: (
         "The search for the first state did not converge. Tell it where to begin, as in "
         "Estimated(guess=...) or Stationary(guess=...), or use Known(...) or FirstStep(...)."
@@ -78,7 +87,7 @@ EXPLANATIONS = {
     ),
     Fault.BLOW_UP: (
         "The solution blows up, or leaves the domain of a function such as sqrt or log. Look for "
-        "an unstable model or a wrong first state, or guard the function, as in sqrt(max(x, 0))."
+        "an unstable model or a wrong first state, or guard it, as in sqrt(max(x, 1e-12))."
     ),
     Fault.NO_SOLUTION: (
         "Newton's method finds no solution of the algebraic equations. They may have none there, "
@@ -103,12 +112,21 @@ def cause(code: Any) -> Fault:
     return Fault(int(code) >> _TIME_BITS or int(code))
 
 
+def time_of(code: Any) -> float:
+    """NaN for a fault that has no time."""
+    bits = np.uint64(int(code) % 2**_TIME_BITS << 64 - _TIME_BITS)
+    return np.nan if int(code) == cause(code) else float(bits.view(np.float64))
+
+
+def code_of(fault: int, t: float) -> int:
+    """The code with this `cause` and this `time_of`."""
+    return int(fault if np.isnan(t) else timed(fault, t))
+
+
 def explanation(code: Any) -> str:
     """A fault in words, with its time if it has one."""
-    if int(code) == cause(code):
-        return EXPLANATIONS[cause(code)]
-    t = np.uint64(int(code) % 2**_TIME_BITS << 64 - _TIME_BITS).view(np.float64)
-    return f"It fails at t = {t:.12g}. {EXPLANATIONS[cause(code)]}"
+    when = "" if np.isnan(t := time_of(code)) else f"It fails at t = {t:.12g}. "
+    return when + EXPLANATIONS[cause(code)]
 
 
 def refuse(code: Any) -> None:

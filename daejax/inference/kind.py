@@ -41,7 +41,7 @@ class Moments(NamedTuple):
 
 
 class Kind(NamedTuple):
-    """All but the first two functions are traced, and take `(model, values, record, options)` first.
+    """All but the first two are traced, and take `(model, values, record, options)` first.
 
     Attributes:
         layout: What data sets must share to be padded to one shape.

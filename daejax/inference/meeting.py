@@ -65,6 +65,6 @@ def check_hold(model: Model, data: Data) -> None:
         given = "the u_derivatives given" if data.u_derivatives else f'hold="{data.hold}"'
         raise DataError(
             f"The output {output!r} depends on the {derivative_name(order)} of the input "
-            f"{model.inputs[int(np.argmax(orders))]!r}, which is zero between samples with {given}. "
-            f"Use {holds.get(order, '')}u_derivatives up to that order."
+            f"{model.inputs[int(np.argmax(orders))]!r}, which is zero between samples with "
+            f"{given}. Use {holds.get(order, '')}u_derivatives up to that order."
         )

@@ -201,7 +201,7 @@ class Model(eqx.Module):
         random = np.random.default_rng(0)
         values = {name: random.uniform(0.2, 0.8, each.shape) for name, each in self.params.items()}
         matrices = [each.R for each in (*systems, evaluate(self.system, values))]
-        return any((R != np.diag(np.diag(R))).any() for R in matrices)
+        return any((np.diag(np.diag(R)) != R).any() for R in matrices)
 
     def bare(self) -> "Model":
         """The model without its values, bounds and priors, on which no compilation may depend."""

@@ -68,7 +68,7 @@ def reduce_system(system: LinearDAE, structure: Structure) -> Reduced:
 
     intact = parts.form.holds & _reach_holds(system, parts, structure)
     if not structure.correlated and len(system.R) > 1:
-        intact &= (system.R == jnp.diag(jnp.diag(system.R))).all()
+        intact &= (jnp.diag(jnp.diag(system.R)) == system.R).all()
     for spectrum, order in zip(system.noise, structure.filters, strict=True):
         if spectrum is not None:
             intact &= keeps_order(spectrum, order)

@@ -128,7 +128,8 @@ def find_wiring(daes: Sequence[NonlinearDAE], names: Sequence[str]) -> Wiring:
     if not keeps_states(_selection(dae, ports)):
         slopes = _generic_slopes(dae)
         for k in range(len(ports)):
-            for ports[k] in (dae.value_of(k), *dae.arguments_of(k)):
+            for port in (dae.value_of(k), *dae.arguments_of(k)):
+                ports[k] = port
                 slopes[k] = _selection(dae, ports)[k]
                 if keeps_states(slopes):
                     break
@@ -216,8 +217,8 @@ def _require_low_index(dae: NonlinearDAE, structure: Structure, names: Sequence[
         return
     hidden = np.array(names)[variables.any(axis=1)].tolist()
     raise ModelError(
-        f"The model has a nonlinear constraint of index 2 or more: to find "
-        f"{listing(hidden, 8) if hidden else 'an output'}, it would have to differentiate "
+        "The model has a nonlinear constraint of index 2 or more: "
+        f"{f'finding {listing(hidden, 8)}' if hidden else 'solving it'} needs the derivative of "
         f"{' and '.join(str(dae.terms[k]) for k in culprits[:6])}. Only linear constraints may be "
         "of higher index. Choose coordinates that satisfy the constraint, such as an angle, "
         "replace it by its derivative, or relax it with a stiff spring or a small resistance."

@@ -48,7 +48,7 @@ class Pace(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """Whether a step is kept, whether it ends its interval, and the `Fault` if there is no way on."""
+    """Whether a step is kept and ends its interval, and the `Fault` if there is no way on."""
 
     pace: Pace
     kept: Array

@@ -110,7 +110,7 @@ def begin(problem: Problem) -> tuple[Posed, State, Array]:
 
 
 def _merged(record: Record, times: Times) -> tuple[Record, Array, Array]:
-    """The record with an empty sample at each time; which samples are real; and where each time is."""
+    """The record with an empty sample at each time, which samples are real, and the times' rows."""
     count = len(record.dt)
     # One more at the very end lets the last sample keep the derivatives of its inputs.
     sample = jnp.hstack([np.arange(count), times.sample, count - 1])
@@ -172,7 +172,7 @@ def _first_state_spread(run: Run, record: Record) -> Regression:
 def _read(
     signals: Signals, states: State, instants: Instant, start: Regression | None
 ) -> tuple[Array, Array]:
-    """Means and variances. A signal that the data leave open has a mean of NaN and infinite variance."""
+    """Means and variances. For a signal that the data leave open, they are NaN and infinite."""
     mean, C, _ = jax.vmap(lambda *each: linearise(signals, *each))(
         states.x, states.algebraic, instants
     )

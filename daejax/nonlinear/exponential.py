@@ -31,7 +31,7 @@ _AT_NODES = _EXP * ((1 + _NODES[:, None]) / 2) ** _K
 
 
 def responses(A: Float[Array, "n n"]) -> Float[Array, "3 4 n n"]:
-    """The integrals of `exp(A (c - s)) s^j` over `0 < s < c`, for `c` of 1/4, 1/2, 1 and `j < 4`."""
+    """The integrals of `exp(A (c - s)) s^j` from 0 to `c` = 1/4, 1/2 and 1, for `j < 4`."""
     powers, length, doublings = _powers(A / 4)
     change = _combined((_EXP * (_K > 0))[None], powers)[0]
     quarter = _repeated(

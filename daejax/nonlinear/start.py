@@ -136,7 +136,7 @@ def _most_likely(problem: Problem) -> Start:
 
 @_most_likely.def_jvp
 def _shift(primals: Any, tangents: Any) -> tuple[Start, Any]:
-    """The gradient in `x` stays zero, so `dx = -H^-1 (d gradient)`. One program gives both factors."""
+    """The gradient in `x` stays zero, so `dx = -H^-1 (d gradient)`. One pass gives both."""
     (problem,), (change,) = primals, tangents
     start, n = _most_likely(problem), len(problem.posed().T)
     moves = jax.tree.map(lambda x: x is not None, change, is_leaf=lambda x: x is None)
@@ -156,7 +156,7 @@ def _shift(primals: Any, tangents: Any) -> tuple[Start, Any]:
 
 
 def _guesses(posed: Posed, record: Record) -> Float[Array, "guesses states"]:
-    """The user's guess. Else all variables at 0, 1 or the outputs' level, moved to fit the outputs."""
+    """The user's guess. Else 0, 1 and the outputs' level, each moved to fit the outputs."""
     if posed.initial.guess is not None:
         return (posed.T @ posed.initial.guess)[None]
     now, n, measured = record.opening, len(posed.T), record.seen.any(axis=0)

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.linalg
 
 from daejax.errors import listing
+from daejax.fitting.integration import is_inaccurate
 from daejax.fitting.result import Fit
 from daejax.fitting.search import Status
 from daejax.fitting.verdict import Role
-from daejax.inference.faults import EXPLANATIONS, Fault
+from daejax.inference.faults import explanation
 from daejax.model.combinations import echelon, linear_text, product_text
 
 _FAILURES = {
@@ -21,7 +22,8 @@ _FAILURES = {
         "the model cannot be computed. Bound the parameters, or try starts=10 or another optimizer."
     ),
     Status.SADDLE: (
-        "the search came to rest on a saddle of the likelihood. Try other start values, or starts=10."
+        "the search came to rest on a saddle of the likelihood. Try other start values, or "
+        "starts=10."
     ),
     Status.NO_DATA: "no output was measured, or burn_in drops them all. Check the record.",
     Status.NOT_SMOOTH: (
@@ -42,15 +44,17 @@ class Combination(NamedTuple):
 
 def status_text(fit: Fit) -> str:
     """`"converged"`, or why not and what to try."""
-    status, fault = Status(int(fit.numbers.code)), Fault(int(fit.numbers.fault))
+    status, fault = Status(int(fit.numbers.code)), int(fit.numbers.fault)
     if status == Status.CONVERGED:
-        return "converged"
+        return f"converged, but {_inaccuracy(fit)}" if is_inaccurate(fit.numbers) else "converged"
     if status == Status.BAD_START:
-        cause = EXPLANATIONS.get(fault, "The prior is zero or not finite there. Move the start.")
+        cause = "The prior is zero or not finite there. Move the start."
+        cause = explanation(fault) if fault else cause
         return f"not converged: the objective cannot be computed at the start. {cause}"
     if status == Status.RUNS_OFF:
         return (
-            f"not converged: the likelihood keeps its level as {listing(_with(fit, Role.RUNS_OFF))} "
+            "not converged: the likelihood keeps its level as "
+            f"{listing(_with(fit, Role.RUNS_OFF))} "
             "run off to infinity, so there is no optimum this way. If the start was far off, try "
             "another or starts=10. Otherwise the data call for a simpler model: fix or remove them."
         )
@@ -61,6 +65,8 @@ def notes(fit: Fit) -> list[str]:
     """Whatever a reader of the table should know."""
     found = [] if fit.converged else [f"N{status_text(fit)[1:]}"]
     numbers = fit.numbers
+    if fit.converged and is_inaccurate(numbers):
+        found.append(f"T{_inaccuracy(fit)[1:]}")
     for i in np.flatnonzero(numbers.roles == Role.AT_BOUND):
         value, lower, upper = numbers.estimate[i], numbers.lower[i], numbers.upper[i]
         side, bound = ("lower", lower) if value - lower < upper - value else ("upper", upper)
@@ -80,8 +86,8 @@ def notes(fit: Fit) -> list[str]:
         ]
         only = f" They fix only {', '.join(fixed)}." if fixed else ""
         found.append(
-            f"The data cannot tell {listing(tangled)} apart.{only} Fix some of them, or add a prior "
-            "or a sensor. The errors of the other parameters are not affected."
+            f"The data cannot tell {listing(tangled)} apart.{only} Fix some of them, or add a "
+            "prior or a sensor. The errors of the other parameters are not affected."
         )
     return found + _weakly_determined(fit) + _other_optima(fit)
 
@@ -119,6 +125,18 @@ def combinations(fit: Fit) -> list[Combination]:
             Combination(text, float(value), float(np.sqrt(gradient @ inverse @ gradient)), exact)
         )
     return found
+
+
+def _inaccuracy(fit: Fit) -> str:
+    error, shift = fit.numbers.integration_error, fit.numbers.integration_shift
+    effect = (
+        f"change the log-likelihood by {error:.2g} and the estimates by {shift:.2g} standard errors"
+    )
+    return (
+        "the integration is not known to be accurate: steps of half the length "
+        f"{effect if np.isfinite(error) else 'do not get through the record'}. In "
+        "method=dj.EKF(...), give more substeps, or a smaller tolerance and more max_steps."
+    )
 
 
 def _simple(numbers: np.ndarray) -> np.ndarray | None:

@@ -7,7 +7,7 @@ import json
 import os
 import secrets
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +20,8 @@ from daejax.fitting.result import Each, Fit, Numbers, fingerprint
 from daejax.fitting.search import Status
 from daejax.fitting.unknowns import Layout
 from daejax.fitting.verdict import Role
-from daejax.inference.faults import Fault
-from daejax.inference.options import Kalman, Options
+from daejax.inference.faults import Fault, cause, code_of, time_of
+from daejax.inference.options import EKF, Kalman, Options
 from daejax.model.model import Model, require_model
 from daejax.model.params import Normal, Param
 
@@ -51,9 +51,10 @@ def save_fit(fit: Fit, path: FilePath, reading: Mapping[str, Any] | None = None)
             {"name": name, "shape": shape} for name, shape in zip(*fit.layout, strict=True)
         ],
         "numbers": {each.name: _encode(each.name, fit.numbers) for each in fields(Numbers)},
+        "fault_time": _plain(np.vectorize(time_of, [float])(fit.numbers.fault)),
         "errors": fit.errors,
         "options": {
-            "method": {"kind": "kalman", "form": options.method.form},
+            "method": _describe_method(options.method),
             "burn_in": options.burn_in,
             "huber": _plain(options.huber),
         },
@@ -88,16 +89,18 @@ def load_fit(
             tuple(_shape(each["shape"]) for each in document["unknowns"]),
         )
         numbers = _numbers(document["numbers"], sum(int(np.prod(shape)) for shape in layout.shapes))
+        codes = np.vectorize(code_of, [int])(numbers.fault, _floats(document["fault_time"]))
+        numbers = replace(numbers, fault=codes.reshape(numbers.fault.shape))
         stored = document["options"]
-        options = Options(Kalman(stored["method"]["form"]), stored["burn_in"], stored["huber"])
+        options = Options(_method(stored["method"]), stored["burn_in"], stored["huber"])
         errors, digest = _text(document["errors"]), document["fingerprint"]
         if model is None and document["model"] is not None:
             declared = {_text(each["name"]): _declared(each) for each in document["params"]}
             model = rebuild(document["model"], declared)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+        flaw = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise DataError(
-            f"The saved fit {os.fspath(path)!r} is damaged: {cause}. Save it again."
+            f"The saved fit {os.fspath(path)!r} is damaged: {flaw}. Save it again."
         ) from None
     if model is not None:
         require_model(model)
@@ -186,6 +189,8 @@ def _shape(sizes: Any) -> tuple[int, ...]:
 
 def _encode(name: str, numbers: Numbers) -> Any:
     array = np.asarray(getattr(numbers, name))
+    if name == "fault":
+        array = np.vectorize(cause, [int])(array)
     if name in _CODES:
         return np.array([each.name.lower() for each in sorted(_CODES[name])])[array].tolist()
     return _plain(array)
@@ -204,6 +209,18 @@ def _numbers(stored: Mapping[str, Any], size: int) -> Numbers:
             raise ValueError(f"{name} has shape {array.shape}, not {shape}")
         arrays[name] = array.reshape(shape)
     return Numbers(**arrays)
+
+
+def _describe_method(method: Any) -> dict[str, Any]:
+    if isinstance(method, Kalman):
+        return {"kind": "kalman", "form": method.form}
+    settings = {each.name: getattr(method, each.name) for each in fields(EKF)}
+    return {"kind": "ekf", **settings, "tolerance": float(method.tolerance)}
+
+
+def _method(stored: Mapping[str, Any]) -> Kalman | EKF:
+    settings = {key: value for key, value in stored.items() if key != "kind"}
+    return {"kalman": Kalman, "ekf": EKF}[stored["kind"]](**settings)
 
 
 def _params(model: Model) -> list[dict[str, Any]]:

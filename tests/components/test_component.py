@@ -94,7 +94,6 @@ R = c.Resistor(1.0)
         (c.Resistor("R0"), {}, "No equation is left for 'R0'.*a parameter"),
         (c.Resistor("emf.R"), {}, "value of 'load.R': there is no 'emf.R'"),
         (c.Resistor("2 * load.R"), {}, "in a circle"),
-        (c.Resistor("u"), {}, "line 1 of 'load'.*nonlinear"),
         (R, {"params": {"load.r": 2.0}}, "'load.r'.*Did you mean 'load.R'"),
         (R, {"outputs": ["load.I"]}, "Did you mean 'load.i'"),
         (c.VoltageSource(1.0), {}, "singular.*do not determine .*'emf.i'.*contradicts"),

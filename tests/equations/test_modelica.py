@@ -158,8 +158,6 @@ TIED = "equation der(x) = f; der(z) = -f; x = z;"
         ("Real x; algorithm x := 1;", "algorithm sections"),
         ('Real x = 1; equation assert(x > 0, "low");', r"assert\(\)"),
         ("Real x = delay(x, 1);", r"delay\(\)"),
-        ("Real x = time;", "depends on the time"),
-        ("Real x; equation der(x) = -x*x;", "nonlinear in 'x'"),
         ("Real x; equation if x > 0 then x = 1; else x = 2; end if;", "depends on 'x'"),
         ("Real x = 1; Real z = 1 if false;", "conditional components"),
         ("discrete Real x;", "'discrete' variables"),

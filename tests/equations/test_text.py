@@ -166,12 +166,6 @@ LAG = "der(x) = -a*x + u"
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("der(x) = -a*x*z; z = u", {}, r"line 1 .*'-a \* x \* z' is nonlinear in 'x', 'z'"),
-        ("der(x) = -a*x\nz = sin(u)", {}, r"line 2 .*'sin\(u\)' is nonlinear in 'u'"),
-        ("der(x) = a/x", {}, "'a / x' is nonlinear"),
-        ("der(x) = a if x > 0 else u", {}, "nonlinear in 'x'"),
-        ("der(x) = -a*x + sin(t)", {}, r"'sin\(t\)' depends on the time"),
-        (LAG, {"outputs": {"y": "x^2"}}, "output 'y'.*nonlinear"),
         ("der(x) = -a*x + z + u", {}, "1 equation for 2 variables.*No equation is left for 'z'"),
         ("der(x) = a - q_out; q_ot = x", {}, "'q_out'.*Is 'q_ot' another spelling"),
         ("der(x) = -\xb5*x", {"params": {"\u03bc": 1}}, "looks like .* but is another name"),
