@@ -7,6 +7,7 @@ from typing import Any
 from daejax.cli import commands
 from daejax.cli.demo import demo
 from daejax.cli.reading import add_data_flags, pair
+from daejax.cli.sweeps import add_sweep_flags
 from daejax.fitting.optimizers import NAMES
 from daejax.inference.options import FORMS
 
@@ -16,7 +17,10 @@ _ESTIMATES = {
     "predict": "from earlier samples only",
     "simulate": "from the inputs alone",
 }
-_STATUS = "Exit status: 0 done, 1 the fit did not converge, 2 a mistake in the call, the model or the data."
+_STATUS = (
+    "Exit status: 0 done, 1 the fit did not converge, 2 a mistake in the call, the model or "
+    "the data."
+)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -90,6 +94,7 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
     add("--huber", metavar="C", type=float, help="resist innovations beyond C deviations")
     add("--form", choices=FORMS, help="the form of the Kalman filter; default: auto")
     add_data_flags(fit)
+    add_sweep_flags(fit)
 
 
 def _estimate_flags(each: argparse.ArgumentParser, name: str) -> None:

@@ -38,7 +38,7 @@ def fit(arguments: Namespace) -> int:
     model = _model(arguments.model)
     model = model.fix(**dict(arguments.fix)) if arguments.fix else model
     options = options_of(model, data_options(arguments.model), arguments)
-    datasets = read(arguments.data, options)
+    datasets = read(arguments.data, options, sweeps=True)
     settings = {
         name: getattr(arguments, name)
         for name in ("starts", "optimizer", "max_steps", "burn_in", "huber")
@@ -85,8 +85,8 @@ def estimate(arguments: Namespace) -> int:
         ]
     else:
         raise DataError(
-            f"The file holds {len(params)} fits, but there are {len(datasets)} experiments. Give one "
-            "for each fit, in the same order."
+            f"The file holds {len(params)} fits, but there are {len(datasets)} experiments. "
+            "Give one for each fit, in the same order."
         )
     _write_csv(dict(zip(datasets, results, strict=True)))
     for number, result in enumerate(results if arguments.plot else (), 1):

@@ -2,11 +2,14 @@
 
 import argparse
 import inspect
+import io
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from daejax.cli.sweeps import SWEEP_ONLY, read_sweeps, sweep_flags
 from daejax.data.files import read_data
+from daejax.data.frequency_files import is_sweep
 from daejax.data.record import HOLD_DEGREES
 from daejax.errors import DataError, listing
 from daejax.model.model import Model
@@ -76,8 +79,8 @@ def pair(text: str) -> tuple[str, str]:
 def options_of(
     model: Model, stored: Mapping[str, Any], arguments: argparse.Namespace
 ) -> dict[str, Any]:
-    """The arguments of `read_data`: the flags, then what a file holds, then the model's names."""
-    if unknown := set(stored) - set(_OPTIONS):
+    """The arguments of the readers: the flags, then what a file holds, then the model's names."""
+    if unknown := set(stored) - {*_OPTIONS, *SWEEP_ONLY}:
         raise DataError(
             f"The stored data options hold {listing(unknown)}, which read_data does not take."
         )
@@ -98,23 +101,50 @@ def options_of(
         flags["where"] = {name: _number_or_text(value) for name, value in flags["where"]}
     if flags.get("header") == 0:
         flags["header"] = False
-    return options | flags
+    return options | flags | sweep_flags(arguments, model.outputs)
 
 
 def to_keep(options: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if name not in _OF_ONE_FILE}
+    return {name: value for name, value in _of_records(options).items() if name not in _OF_ONE_FILE}
 
 
-def read(paths: Sequence[str], options: Mapping[str, Any]) -> dict[str, Any]:
-    """Each experiment of each file, under a label."""
+def read(paths: Sequence[str], options: Mapping[str, Any], sweeps: bool = False) -> dict[str, Any]:
+    """Each experiment of each file, under a label. With `sweeps`, a file may be one."""
     found = {}
     for path in paths:
-        data = read_data(sys.stdin.buffer if path == "-" else path, **options)
+        if sweeps:
+            data = _record_or_sweep(path, options)
+        else:
+            data = read_data(sys.stdin.buffer if path == "-" else path, **_of_records(options))
         if not isinstance(data, list):
             found[path if path not in found else f"{path} ({len(found) + 1})"] = data
             continue
         found |= {f"{path} #{len(found) + i}": each for i, each in enumerate(data, 1)}
     return found
+
+
+def _record_or_sweep(path: str, options: Mapping[str, Any]) -> Any:
+    """A sweep if an option says so, or if the file is no record and has the headings of one."""
+    piped = sys.stdin.buffer.read() if path == "-" else None
+
+    def source() -> Any:
+        if piped is None:
+            return path
+        stream = io.BytesIO(piped)
+        stream.name = "<stdin>"
+        return stream
+
+    if options.keys().isdisjoint(SWEEP_ONLY):
+        try:
+            return read_data(source(), **options)
+        except DataError:
+            if not is_sweep(source(), options):
+                raise
+    return read_sweeps(source(), options)
+
+
+def _of_records(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name in _OPTIONS}
 
 
 def _columns(given: Sequence[str], names: Sequence[str], before: Any) -> Any:

@@ -1,18 +1,32 @@
 """The frequency response, straight from the equations."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Bool, Complex, Float
 
 from daejax.arrays import is_concrete
 from daejax.errors import ModelError
-from daejax.model.model import Model, Values, require_model
+from daejax.model.model import Model, Values, require_linear
 from daejax.model.params import numbers
-from daejax.pencil.balance import balance
+from daejax.model.systems import LinearDAE
+from daejax.pencil.resolvent import transfer
+from daejax.pencil.staircase import Ranks
+
+
+class Responses(NamedTuple):
+    """Of the outputs: to the inputs, and to the white noises ahead of their shaping filters.
+
+    Attributes:
+        regular: Whether a frequency is clear of the poles. The responses mean nothing elsewhere.
+    """
+
+    inputs: Complex[Array, "frequencies outputs inputs"]
+    noises: Complex[Array, "frequencies outputs noises"]
+    regular: Bool[Array, " frequencies"]
 
 
 def frequency_response(
@@ -23,15 +37,15 @@ def frequency_response(
     The model may be improper or ill-posed, since neither noise nor a hold enters.
 
     Raises:
-        ModelError: For a frequency that is not finite or lies on a pole. Inside a trace the
-            response there is not finite.
+        ModelError: For a nonlinear model, and for a frequency that is not finite or lies on a
+            pole. Inside a trace the response there is NaN.
     """
-    require_model(model)
+    require_linear(model, "A frequency response")
     omega = numbers("omega", omega)
     if omega.ndim > 1 or (is_concrete(omega) and not np.isfinite(omega).all()):
         raise ModelError("omega must be a flat list of finite frequencies.")
     omega = omega.reshape(-1)
-    response = _response(model.bare(), model.values(params), omega)
+    response = response_at(model.bare(), model.values(params), omega)
     if is_concrete(response) and (bad := ~np.isfinite(response).all(axis=(1, 2))).any():
         raise ModelError(
             f"The response is not finite at omega = {omega[bad.argmax()]}: the model has a pole "
@@ -41,13 +55,27 @@ def frequency_response(
 
 
 @jax.jit
-def _response(model: Model, values: Values, omega: Array) -> Array:
+def response_at(model: Model, values: Values, omega: Array) -> Array:
+    """`frequency_response` without its checks."""
     system = jax.tree.map(jnp.asarray, model.system(values))
-    units = balance(system.E, system.F, system.H)
-    E, F = units.pencil(system.E, system.F)
-    G, H = units.rows[:, None] * system.G + 0j, system.H * units.columns
+    found, regular = transfer(
+        system.E, system.F, system.G, system.H, 1j * omega, model.structure.ranks
+    )
+    return (found + system.D) * jnp.where(regular, 1.0, jnp.nan)[:, None, None]
 
-    def at(frequency: Array) -> Array:
-        return H @ jnp.linalg.solve(1j * frequency / units.rate * E - F, G) + system.D
 
-    return jax.lax.map(at, omega, batch_size=max(2**20 // len(E) ** 2, 1))
+def responses(system: LinearDAE, ranks: Ranks, omega: Float[Array, " frequencies"]) -> Responses:
+    """Meant to be traced."""
+    s, forcing = 1j * omega, jnp.hstack([system.G, system.J])
+    E, F, H = (jnp.asarray(each) for each in (system.E, system.F, system.H))
+    found, regular = transfer(E, F, forcing, H, s, ranks)
+    inputs, noises = jnp.split(found, [system.G.shape[1]], axis=-1)
+    if any(each is not None for each in system.noise):
+        filters = [
+            jnp.ones_like(s)
+            if each is None
+            else jnp.polyval(each.num, s) / jnp.polyval(each.den, s)
+            for each in system.noise
+        ]
+        noises *= jnp.stack(filters, axis=-1)[:, None]
+    return Responses(inputs + system.D, noises, regular)

@@ -33,7 +33,7 @@ class Curve(NamedTuple):
 
     def deviation(self, direction: np.ndarray) -> np.ndarray:
         """The standard deviation along a complex direction of modulus 1."""
-        axis = np.stack([direction.real, direction.imag], axis=-1)
+        axis = np.stack([np.real(direction), np.imag(direction)], axis=-1)
         return np.sqrt(abs(np.einsum("...i,...ij,...j->...", axis, self.covariance, axis)))
 
 
@@ -89,7 +89,7 @@ def _span(datasets: list[Any]) -> np.ndarray:
     for data in datasets:
         if isinstance(data, FrequencyData):
             ends += [omega for omega in np.asarray(data.omega) if omega > 0]
-        elif (steps := np.diff(np.unique(data.t))).size:
+        elif (steps := np.diff(np.unique(np.asarray(data.t, float)))).size:
             ends += [2 * np.pi / steps.sum(), np.pi / np.median(steps)]
     if not ends:
         raise ModelError("The data span no frequencies. Give omega.")
@@ -106,7 +106,7 @@ def _curve(
             change[name] = np.asarray(part[index] if name in own else part)
         slopes.append(np.asarray(_slope(model.bare(), values, change, omega)))
     jacobian = np.moveaxis(np.reshape(slopes, (len(slopes), *response.shape)), 0, -1)
-    parts, found = np.stack([jacobian.real, jacobian.imag], axis=-2), fit.numbers
+    parts, found = np.stack([np.real(jacobian), np.imag(jacobian)], axis=-2), fit.numbers
     unfixed = np.hstack([found.null, np.diag(1.0 * (found.roles == Role.NO_EFFECT))])
     loose = (abs(jacobian @ unfixed) > 1e-4 * abs(jacobian) @ abs(unfixed)).any(axis=-1)
     covariance = parts @ found.inverse @ parts.swapaxes(-1, -2)

@@ -1,6 +1,7 @@
 """Whether a fitted model explains its data: if it does, its innovations are white and Gaussian."""
 
 import textwrap
+from dataclasses import fields
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from daejax.data.frequency import FrequencyData
 from daejax.errors import DataError, ModelError
 from daejax.fitting.result import Fit
 from daejax.inference.kind import Kind
@@ -15,6 +17,7 @@ from daejax.inference.kinds import kind_of
 from daejax.inference.likelihood import experiments, values_for
 from daejax.inference.options import whole_number
 from daejax.report import statistics
+from daejax.report.residuals import Trial, examine_spectra, trials_of
 from daejax.report.statistics import Test
 from daejax.report.summary import aligned, printable
 
@@ -24,7 +27,7 @@ _FEWEST = 8
 
 
 class Periodogram(NamedTuple):
-    """The cumulated periodogram over cycles per sample. White noise stays within `band` of a line."""
+    """A cumulated periodogram. That of white noise stays within `band` of a line."""
 
     frequency: np.ndarray
     cumulated: np.ndarray
@@ -34,7 +37,12 @@ class Periodogram(NamedTuple):
 class Diagnostics(eqx.Module):
     """Tests on the standardised innovations. Dicts are by output, and `str()` ends in a verdict.
 
+    For spectra, `t` holds the frequencies and the tests run along them. Each has two rows, for the
+    real and the imaginary part, and `input_correlation` is NaN.
+
     Attributes:
+        spectral: The outputs that are tested in frequency. Beside records in time, their names end
+            in ` (spectrum)`.
         t, innovations: One row for each sample, experiment after experiment. An output's innovation
             is also conditioned on the outputs before it. It is NaN in a gap, in the burn-in, and
             where it served to fix an unknown first state.
@@ -61,6 +69,7 @@ class Diagnostics(eqx.Module):
     input_tests: dict[str, dict[str, Test]]
     outputs: tuple[str, ...] = eqx.field(static=True)
     inputs: tuple[str, ...] = eqx.field(static=True)
+    spectral: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def passed(self) -> bool:
@@ -105,15 +114,26 @@ class Diagnostics(eqx.Module):
         tests = []
         for name in self.outputs:
             of = f"The innovations of {name!r}"
-            memory = f"{of} are correlated in time: the model lacks dynamics. Add a state, or colour a noise."
+            memory = (
+                f"{of} are correlated in time: the model lacks dynamics. Add a state, or colour a "
+                "noise."
+            )
             tails = (
                 f"{of} are not Gaussian (skewness {self.skewness[name]:.2f}, kurtosis "
-                f'{self.kurtosis[name]:.2f}). For outliers, fit with huber=3; else use errors="sandwich".'
+                f"{self.kurtosis[name]:.2f}). For outliers, fit with huber=3; else use "
+                'errors="sandwich".'
             )
             size = (
-                f"{of} have a mean square of {self.variance[name].statistic:.3g} where 1 is due, so the "
-                "error bands have the wrong width. Let the fit estimate the noise levels."
+                f"{of} have a mean square of {self.variance[name].statistic:.3g} where 1 is due, "
+                "so the error bands have the wrong width. Let the fit estimate the noise levels."
             )
+            colour = memory
+            if name in self.spectral:
+                memory = f"{of} are correlated between frequencies: the model lacks dynamics."
+                colour = (
+                    f"{of} change in size with frequency. If the response fits, give the data "
+                    "relative=True, or the model another noise."
+                )
             tests += [
                 (
                     name,
@@ -121,12 +141,19 @@ class Diagnostics(eqx.Module):
                     self.ljung_box[name],
                     memory,
                 ),
-                (name, "cumulated periodogram", self.whiteness[name], memory),
+                (name, "cumulated periodogram", self.whiteness[name], colour),
                 (name, "normality", self.normality[name], tails),
                 (name, "variance", self.variance[name], size),
             ]
             for source, test in self.input_tests[name].items():
-                missed = f"{of} follow the input {source!r}: check how it enters, its delay and the hold."
+                missed = (
+                    f"{of} follow the input {source!r}: check how it enters, its delay and "
+                    "the hold."
+                )
+                if name in self.spectral:
+                    missed = (
+                        f"{of} show that the model misses the response to the input {source!r}."
+                    )
                 tests.append((name, f"input {source}", test, missed))
         return tests
 
@@ -144,8 +171,8 @@ def diagnose(result: Fit, *, data: Any = None, lags: int | None = None) -> Diagn
 
     Args:
         data: Other data than those that were fitted, for validation.
-        lags: How many lags the correlations cover, in samples. By default a tenth of the
-            innovations, and between 1 and 20.
+        lags: How many lags the correlations cover, in samples or frequencies. By default a tenth
+            of the innovations, and between 1 and 20.
     """
     result = result.single()
     model, data = result.sources(data)
@@ -154,15 +181,27 @@ def diagnose(result: Fit, *, data: Any = None, lags: int | None = None) -> Diagn
     datasets, values = experiments(model, data), values_for(model, result.params, data)
     several = isinstance(data, list | tuple)
     own = [name for name, each in model.unknowns.items() if each.per_experiment and several]
-    errors, inputs = [], []
+    times, errors, inputs, trials = [], [], [], []
     for i, each in enumerate(datasets):
         kind = kind_of(model, each)
         record = kind.lay_out(model, [each], result.options)[0]
         mine = values | {name: values[name][i] for name in own}
-        errors.append(np.asarray(_innovations(kind, model.bare(), mine, record, result.options)))
+        found = np.asarray(_innovations(kind, model.bare(), mine, record, result.options))
+        if isinstance(each, FrequencyData):
+            trials += trials_of(record, found, len(model.inputs))
+            continue
+        times.append(each.t)
+        errors.append(found)
         inputs.append(np.asarray(record.forcing)[:, 0, : len(model.inputs)])
-    t = np.concatenate([each.t for each in datasets])
-    return examine(t, errors, inputs, model.outputs, model.inputs, lags)
+    if not times:
+        return _examine_trials(trials, model.outputs, model.inputs, lags)
+    timed = examine(np.concatenate(times), errors, inputs, model.outputs, model.inputs, lags)
+    if not trials:
+        return timed
+    names = tuple(f"{name} (spectrum)" for name in model.outputs)
+    return _joined(
+        timed, _examine_trials(trials, names, model.inputs, len(timed.autocorrelation) - 1)
+    )
 
 
 def examine(
@@ -174,15 +213,8 @@ def examine(
     lags: int | None,
 ) -> Diagnostics:
     """The diagnostics of the innovations and inputs of some experiments."""
-    counts = np.isfinite(np.concatenate(errors)).sum(axis=0)
-    if counts.max() < _FEWEST:
-        raise DataError(
-            f"Only {counts.max()} innovations are left to test. It takes {_FEWEST} or more."
-        )
-    tested = np.flatnonzero(counts >= _FEWEST)
+    tested, lags = _testable(errors, lags)
     outputs, errors = tuple(outputs[j] for j in tested), [each[:, tested] for each in errors]
-    usual = int(np.clip(counts[tested].min() // 10, 1, 20))
-    lags = usual if lags is None else whole_number("lags", lags, least=1)
 
     def joined(tables: list[np.ndarray]) -> np.ndarray:
         """With a gap before each experiment, so that no lag reaches into another."""
@@ -219,6 +251,59 @@ def examine(
         ),
         outputs=outputs,
         inputs=inputs,
+    )
+
+
+def _testable(errors: list[np.ndarray], lags: int | None) -> tuple[np.ndarray, int]:
+    """The outputs that have enough innovations, and the number of lags."""
+    counts = np.isfinite(np.concatenate(errors)).sum(axis=0)
+    if counts.max() < _FEWEST:
+        raise DataError(
+            f"Only {counts.max()} innovations are left to test. It takes {_FEWEST} or more."
+        )
+    tested = np.flatnonzero(counts >= _FEWEST)
+    usual = int(np.clip(counts[tested].min() // 10, 1, 20))
+    return tested, usual if lags is None else whole_number("lags", lags, least=1)
+
+
+def _examine_trials(
+    trials: list[Trial], outputs: tuple[str, ...], inputs: tuple[str, ...], lags: int | None
+) -> Diagnostics:
+    tested, lags = _testable([each.errors for each in trials], lags)
+    found = {outputs[j]: examine_spectra(trials, j, lags) for j in tested}
+    errors = np.concatenate([each.errors[:, tested] for each in trials])
+    scalars = ("skewness", "kurtosis", "ljung_box", "normality", "whiteness", "variance")
+    return Diagnostics(
+        t=np.concatenate([each.omega for each in trials]).repeat(2),
+        innovations=np.stack([np.real(errors), np.imag(errors)], axis=1).reshape(-1, len(tested)),
+        autocorrelation=np.column_stack([each.autocorrelation for each in found.values()]),
+        input_correlation=np.full((lags + 1, len(tested), len(inputs)), np.nan),
+        periodogram={name: Periodogram(*each.periodogram) for name, each in found.items()},
+        input_tests={
+            name: dict(zip(inputs, each.input_tests, strict=True)) for name, each in found.items()
+        },
+        **{key: {name: getattr(each, key) for name, each in found.items()} for key in scalars},
+        outputs=tuple(found),
+        inputs=inputs,
+        spectral=tuple(found),
+    )
+
+
+def _joined(timed: Diagnostics, spectral: Diagnostics) -> Diagnostics:
+    """The outputs of both, side by side."""
+    pairs = {f.name: (getattr(timed, f.name), getattr(spectral, f.name)) for f in fields(timed)}
+    innovations = np.full(np.add(timed.innovations.shape, spectral.innovations.shape), np.nan)
+    rows, outputs = timed.innovations.shape
+    innovations[:rows, :outputs], innovations[rows:, outputs:] = pairs["innovations"]
+    return Diagnostics(
+        t=np.concatenate(pairs["t"]),
+        innovations=innovations,
+        autocorrelation=np.hstack(pairs["autocorrelation"]),
+        input_correlation=np.hstack(pairs["input_correlation"]),
+        **{name: a | b for name, (a, b) in pairs.items() if isinstance(a, dict)},
+        outputs=timed.outputs + spectral.outputs,
+        inputs=timed.inputs,
+        spectral=spectral.outputs,
     )
 
 

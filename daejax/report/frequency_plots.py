@@ -23,7 +23,7 @@ def plot_bode(fit: Fit, ax: Any, omega: Any, hertz: bool) -> Any:
     outputs, inputs = (1 + each for each in max(names))
     figure, axes = panels(ax, 2 * outputs, inputs, (max(7 / inputs, 4), 2.4), sharex=True)
     for (row, column), name in names.items():
-        _bode(*axes[2 * row : 2 * row + 2, column], shown, (row, column), hertz)
+        _bode(axes[2 * row, column], axes[2 * row + 1, column], shown, (row, column), hertz)
         label(axes[2 * row, column], y=f"magnitude, {name}")
     for panel in axes[-1]:
         label(panel, x=_frequency_label(hertz))
@@ -53,7 +53,7 @@ def plot_spectra(fit: Fit, ax: Any) -> Any:
         label(magnitude, x=_frequency_label(False), y=f"magnitude, {name}")
         label(phase, x=_frequency_label(False))
         # What stays in the right half-plane may be an impedance, and is drawn as one.
-        passive = all((curve.response[:, *pair].real > 0).all() for curve, _ in shown if curve)
+        passive = all((np.real(curve.response[:, *pair]) > 0).all() for curve, _ in shown if curve)
         _nyquist(plane, shown, pair, name, minus_imag=passive)
     legend(axes[0, 0])
     return figure
@@ -122,11 +122,11 @@ def _nyquist(panel: Any, shown: list[View], pair: Pair, name: str, minus_imag: b
             half = np.nan_to_num(_Z95 * curve.deviation(normal) * normal)[:, *pair]
             response = curve.response[:, *pair]
             outline = np.append(response + half, (response - half)[::-1])
-            panel.plot(response.real, sign * response.imag, **_line(k))
-            panel.fill(outline.real, sign * outline.imag, **_shade(k))
+            panel.plot(np.real(response), sign * np.imag(response), **_line(k))
+            panel.fill(np.real(outline), sign * np.imag(outline), **_shade(k))
         if measured:
             points = measured.response[:, *pair]
-            panel.plot(points.real, sign * points.imag, **_dots(k, len(shown), len(points)))
+            panel.plot(np.real(points), sign * np.imag(points), **_dots(k, len(shown), len(points)))
     panel.set_aspect("equal", adjustable="datalim")
     label(panel, x=f"real part, {name}", y="minus " * minus_imag + "imaginary part")
 
@@ -140,7 +140,13 @@ def _line(k: int) -> dict[str, Any]:
 
 
 def _shade(k: int) -> dict[str, Any]:
-    return {"color": f"C{k}", "alpha": 0.3, "lw": 0, "zorder": 2, "label": None if k else "95% band"}
+    return {
+        "color": f"C{k}",
+        "alpha": 0.3,
+        "lw": 0,
+        "zorder": 2,
+        "label": None if k else "95% band",
+    }
 
 
 def _dots(k: int, experiments: int, points: int) -> dict[str, Any]:

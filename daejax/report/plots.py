@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+from daejax.data.frequency import FrequencyData
 from daejax.errors import ModelError
 from daejax.fitting.profile import Profile
 from daejax.fitting.result import Fit
 from daejax.inference.estimates import Estimates, Signal, predict, simulate
+from daejax.inference.likelihood import experiments
 from daejax.report.canvas import label, legend, panels
 from daejax.report.diagnostics import Diagnostics
+from daejax.report.frequency_plots import plot_spectra
 
 _Z95 = 1.959964
 # Without names, a picture shows the outputs and at most this many variables, or experiments.
@@ -42,9 +45,11 @@ def plot_estimates(estimates: Estimates, names: Sequence[str] | str | None, ax: 
 
 
 def plot_fit(fit: Fit, ax: Any) -> Any:
-    """For each output: the data, the one-step prediction, and the simulation from the inputs alone."""
+    """For each output: the data, the one-step prediction, and the simulation from the inputs."""
     fit = fit.single()
     model, data = fit.sources()
+    if any(isinstance(each, FrequencyData) for each in experiments(model, data)):
+        return plot_spectra(fit, ax)
     predicted, simulated = (
         each(model, fit.params, data, method=fit.options.method) for each in (predict, simulate)
     )
@@ -78,8 +83,9 @@ def plot_diagnostics(found: Diagnostics, ax: Any) -> Any:
     for j, (name, (series, serial, spectrum, quantiles)) in enumerate(
         zip(found.outputs, axes, strict=True)
     ):
-        errors = found.innovations[:, j]
-        seen, ordered = np.sort(errors[np.isfinite(errors)]), (np.diff(found.t) >= 0).all()
+        errors, spectral = found.innovations[:, j], name in found.spectral
+        seen = np.sort(errors[np.isfinite(errors)])
+        ordered = spectral or (np.diff(found.t) >= 0).all()
         series.plot(found.t if ordered else np.arange(len(errors)), errors, ".", ms=3)
         series.axhspan(-_Z95, _Z95, color="0.9", zorder=0)
         label(series, x="time" if ordered else "sample", y=name, title="standardised innovations")
@@ -87,7 +93,7 @@ def plot_diagnostics(found: Diagnostics, ax: Any) -> Any:
         lags, limit = np.arange(len(found.autocorrelation)), _Z95 / np.sqrt(len(seen))
         serial.axhspan(-limit, limit, color="0.9", zorder=0)
         serial.bar(lags[1:], found.autocorrelation[1:, j], width=0.4, label="with itself")
-        for k, source in enumerate(found.inputs):
+        for k, source in enumerate(() if spectral else found.inputs):
             serial.plot(
                 lags,
                 found.input_correlation[:, j, k],
@@ -105,6 +111,12 @@ def plot_diagnostics(found: Diagnostics, ax: Any) -> Any:
         spectrum.plot(frequency, curve)
         spectrum.set_ylim(0, 1)
         label(spectrum, x="cycles per sample", title="cumulated periodogram")
+
+        if spectral:
+            label(serial, x="lag in frequencies")
+            for panel in (series, spectrum):
+                panel.set_xscale("log")
+                label(panel, x="radians per time unit")
 
         normal = scipy.special.ndtri((np.arange(len(seen)) + 0.5) / len(seen))
         quantiles.plot(normal, normal, color="0.7")

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 import scipy.special
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -41,7 +42,7 @@ def cross_correlation(series: np.ndarray, source: np.ndarray, lags: int) -> tupl
     weights, _, rank, _ = np.linalg.lstsq(design, errors, rcond=1e-8)
     explained = ((design @ weights) ** 2).sum() / (errors @ errors or 1.0)
     return errors @ design / np.where(sizes > 0, sizes, 1.0), _chi_square(
-        len(errors) * explained, rank
+        float(len(errors) * explained), int(rank)
     )
 
 
@@ -61,13 +62,36 @@ def cumulated_periodogram(series: np.ndarray) -> tuple[np.ndarray, np.ndarray, f
     """
     values = series[np.isfinite(series)]
     count = (len(values) - 1) // 2
-    power = np.cumsum(abs(np.fft.rfft(values)[1 : count + 1]) ** 2)
+    power = abs(np.fft.rfft(values)[1 : count + 1]) ** 2
+    return np.arange(1, count + 1) / len(values), *flatness(power)
+
+
+def flatness(power: np.ndarray) -> tuple[np.ndarray, float, Test]:
+    """The cumulated share of a periodogram, the half-width of its band, and Bartlett's test."""
+    count, power = len(power), np.cumsum(power)
     curve, line = power / (power[-1] or 1.0), np.arange(count) / (count - 1)
     distance = max((curve[:-1] - line[:-1]).max(), (line[1:] - curve[:-1]).max())
     # Stephens' correction makes Kolmogorov's limit serve for short series too.
     size = np.sqrt(count - 1) + 0.12 + 0.11 / np.sqrt(count - 1)
     test = Test(float(distance), float(scipy.special.kolmogorov(size * distance)))
-    return np.arange(1, count + 1) / len(values), curve, float(1.358 / size), test
+    return curve, float(1.358 / size), test
+
+
+def follows_spectrum(errors: np.ndarray, source: np.ndarray, terms: int) -> Test:
+    """Complex errors in order of frequency, against a source times a smooth function of that order.
+
+    That is the form of a mistake in the response. Only the phase of the source is used, so that
+    its few strongest frequencies do not decide alone.
+    """
+    seen = np.isfinite(errors) & (source != 0)
+    turned = errors[seen] * np.exp(-1j * np.angle(source[seen]))
+    terms = min(terms, len(turned) // 2)
+    if terms == 0 or not turned.any():
+        return Test(0.0, 1.0)
+    power = abs(np.asarray(scipy.fft.dct(turned, norm="ortho"))) ** 2
+    explained = power[:terms].sum() / power.sum()
+    p_value = scipy.special.betaincc(terms, len(turned) - terms, explained)
+    return Test(float(2 * len(turned) * explained), float(p_value))
 
 
 def unit_variance(series: np.ndarray) -> Test:

@@ -33,7 +33,11 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Hints:
-    """What the user said about a file. The options are those of `read_data`."""
+    """What the user said about a file. The options are those of `read_data`.
+
+    Attributes:
+        recognise: Tells the row of headings, where the columns are not all named.
+    """
 
     columns: Sequence[Key] = ()
     labels: Sequence[Key] = ()
@@ -44,6 +48,17 @@ class Hints:
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    recognise: Callable[[Sequence[str]], bool] | None = None
+
+    @property
+    def leads(self) -> bool:
+        """Whether anything is known of the headings."""
+        return bool(self.headings or self.recognise)
+
+    def fit(self, headings: Sequence[str]) -> bool:
+        """Whether these are the headings that were asked for."""
+        named = all(matches(name, headings) for name in self.headings)
+        return named and (self.recognise is None or self.recognise(headings))
 
     @property
     def headings(self) -> list[str]:
@@ -122,7 +137,7 @@ def by_headings(head: Sequence[Row], hints: Hints) -> Layout | None:
         found = next((k for k, row in enumerate(head) if row.number == hints.header), None)
         return None if found is None else _under(head, found, hints)
     found = None
-    for k, row in enumerate(head if hints.headings and hints.header is None else ()):
+    for k, row in enumerate(head if hints.leads and hints.header is None else ()):
         if _has_headings(row, hints):
             # A preamble may list the channels too. The header is the last such row, and a
             # comment never takes the place of a plain one.
@@ -249,10 +264,7 @@ def _headings(row: Row) -> tuple[str, ...]:
 
 
 def _has_headings(row: Row, hints: Hints) -> bool:
-    if not any(map(is_word, row.cells)):
-        return False
-    headings = _headings(row)
-    return all(matches(name, headings) for name in hints.headings)
+    return any(map(is_word, row.cells)) and hints.fit(_headings(row))
 
 
 def _repeats_header(row: Row, layout: Layout) -> bool:
@@ -279,5 +291,4 @@ def _under(head: Sequence[Row], position: int, hints: Hints) -> Layout:
     numeric = {k for row in below[:50] for k, cell in enumerate(row.cells) if is_value(cell)}
     while below and _is_units(below[0], numeric, hints):
         units, start = units or _headings(below[0]), below.pop(0).number + 1
-    named = all(matches(name, header) for name in hints.headings)
-    return Layout(header, units, start, tuple(below), named, len(head[position].cells))
+    return Layout(header, units, start, tuple(below), hints.fit(header), len(head[position].cells))

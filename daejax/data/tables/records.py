@@ -10,7 +10,8 @@ import pandas as pd
 
 from daejax.data.record import Data
 from daejax.data.tables import times
-from daejax.data.tables.cells import decimal_marks, is_value, label, to_float
+from daejax.data.tables.cells import is_value
+from daejax.data.tables.labels import matching_rows, rows_by_label
 from daejax.data.tables.names import Key, matches
 from daejax.data.tables.numbers import read_numbers, warn_of_codes
 from daejax.data.tables.request import Number, Request
@@ -37,7 +38,8 @@ def to_records(table: Table, request: Request, *, from_file: bool) -> dict[str, 
             f"skip_rows={list(table.empty_rows[:10])}."
         )
     samples = _Samples(table, request, _read_values(table, request), clock, t)
-    return {name: samples.record(rows) for name, rows in _experiments(table, request).items()}
+    groups = rows_by_label(table, request.experiment)
+    return {name: samples.record(rows) for name, rows in groups.items()}
 
 
 @dataclass(frozen=True)
@@ -164,20 +166,8 @@ def _read_values(table: Table, request: Request) -> dict[Key, np.ndarray]:
 
 
 def _chosen_rows(table: Table, request: Request) -> Table:
-    if not len(table):
-        raise DataError(f"There are no samples in {table.source}: it has headings but no rows.")
-    kept = np.ones(len(table), bool)
-    for key, wanted in request.where.items():
-        codes, labels = _labels(table.column(key))
-        fitting = [k for k, text in enumerate(labels) if any(_equal(text, v) for v in wanted)]
-        kept &= np.isin(codes, fitting)
-        if not kept.any():
-            raise DataError(
-                f"where={request.where} leaves no row of {table.source}. Column {key!r} holds "
-                f"{listing(labels)}."
-            )
+    rows = matching_rows(table, request.where)
     if request.where:
-        rows = np.flatnonzero(kept)
         if request.dt is not None and (k := first(np.diff(rows) > 1)) is not None:
             raise DataError(
                 f"where skips {table.column_at(0).where(rows[k] + 1)}, and dt cannot tell whether "
@@ -187,14 +177,6 @@ def _chosen_rows(table: Table, request: Request) -> Table:
     if not len(chosen := table.take(request.rows)):
         raise DataError(f"rows leaves none of the {len(table)} rows of {table.source}. Widen it.")
     return chosen
-
-
-def _equal(text: str, wanted: Any) -> bool:
-    if isinstance(wanted, Real) and (marks := decimal_marks(text)):
-        return to_float(text, marks[0]) == wanted
-    return (
-        text.lower() == str(wanted).lower() if isinstance(wanted, bool) else text == label(wanted)
-    )
 
 
 def _timed_rows(table: Table, request: Request) -> tuple[Table, Column]:
@@ -244,24 +226,3 @@ def _index(table: Table) -> Column:
             stacklevel=2,
         )
     return index
-
-
-def _labels(column: Column) -> tuple[np.ndarray, list[str]]:
-    """The distinct labels of a column, and each row's position among them."""
-    codes, cells = pd.factorize(column.cells, use_na_sentinel=False)
-    texts = np.array(["" if pd.isna(cell) else label(cell) for cell in cells], object)
-    merged, labels = pd.factorize(texts)
-    return merged[codes], list(labels)
-
-
-def _experiments(table: Table, request: Request) -> dict[str, np.ndarray]:
-    if request.experiment is None:
-        return {"": np.arange(len(table))}
-    column = table.column(request.experiment)
-    codes, labels = _labels(column)
-    if "" in labels:
-        raise column.fault(
-            first(codes == labels.index("")), ". Give every row the label of its experiment."
-        )
-    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    return dict(zip(labels, groups, strict=True))

@@ -48,7 +48,7 @@ class Signals:
     def of(cls, option: str, columns: Any) -> "Signals":
         if isinstance(columns, Mapping):
             return cls(tuple(_key(option, key) for key in columns.values()), tuple(columns))
-        keys = tuple(_key(option, key) for key in _listed(columns))
+        keys = tuple(_key(option, key) for key in listed(columns))
         named = all(isinstance(key, str) for key in keys)
         return cls(keys, tuple(map(str, keys)) if named else None)
 
@@ -56,7 +56,7 @@ class Signals:
         """One entry for each signal, from a list in their order or a dict by their names."""
         names = self.names or ()
         if not isinstance(given, Mapping):
-            entries = _listed(given)
+            entries = listed(given)
         elif unknown := set(given) - set(names):
             raise DataError(f"{option} names {listing(unknown)}. Choose from {listing(names)}.")
         else:
@@ -70,30 +70,30 @@ class Request:
     """The options that `read_data` documents, each in one form."""
 
     def __init__(self, options: Mapping[str, Any]) -> None:
-        self.time = tuple(_key("time", key) for key in _listed(options["time"]))
+        self.time = tuple(_key("time", key) for key in listed(options["time"]))
         self.outputs = Signals.of("outputs", options["outputs"])
         self.inputs = Signals.of("inputs", options["inputs"])
         experiment = options["experiment"]
         self.experiment = None if experiment is None else _key("experiment", experiment)
         self.dt = None if options["dt"] is None else _key_or_number(options["dt"])
-        self.hold: str = _choice(options, "hold", tuple(HOLD_DEGREES))
+        self.hold: str = choice(options, "hold", tuple(HOLD_DEGREES))
         self.u_derivatives = [
             [_key("u_derivatives", key) for key in self.inputs.align("u_derivatives", order)]
-            for order in _listed(options["u_derivatives"])
+            for order in listed(options["u_derivatives"])
         ]
         self.y_var = _variances(options["y_var"], self.outputs)
         self.constants = _constants(options["constants"])
-        self.where = _where(options["where"])
+        self.where = conditions(options["where"])
         self.rows = _rows(options["rows"])
-        self.missing = _listed(options["missing"])
+        self.missing = listed(options["missing"])
         self.fill: str | float | None = options["fill"]
         if not isinstance(self.fill, Real) or isinstance(self.fill, bool):
-            _choice(options, "fill", ("previous", "linear"), " or a number")
-        self.sort: bool = _choice(options, "sort", (True, False))
-        self.decimal: str | None = _choice(options, "decimal", (".", ","))
-        self.dayfirst: bool | None = _choice(options, "dayfirst", (True, False))
-        self.time_unit: str = _choice(options, "time_unit", tuple(SECONDS)) or "s"
-        self.time_column_unit: str | None = _choice(options, "time_column_unit", tuple(SECONDS))
+            choice(options, "fill", ("previous", "linear"), " or a number")
+        self.sort: bool = choice(options, "sort", (True, False))
+        self.decimal: str | None = choice(options, "decimal", (".", ","))
+        self.dayfirst: bool | None = choice(options, "dayfirst", (True, False))
+        self.time_unit: str = choice(options, "time_unit", tuple(SECONDS)) or "s"
+        self.time_column_unit: str | None = choice(options, "time_column_unit", tuple(SECONDS))
         self.date_format = _text(options, "date_format")
         self.timezone = _text(options, "timezone")
         self.origin = options["origin"]
@@ -124,7 +124,7 @@ class Request:
         return list(dict.fromkeys([*self.time, *self.numbers, *self.labels]))
 
 
-def _listed(value: Any) -> list[Any]:
+def listed(value: Any) -> list[Any]:
     if value is None:
         return []
     is_single = isinstance(value, str | Mapping) or not hasattr(value, "__len__")
@@ -143,7 +143,7 @@ def _key_or_number(value: Any) -> str | Number:
     return value if isinstance(value, str) else Number(value)
 
 
-def _choice(options: Mapping[str, Any], option: str, choices: tuple, more: str = "") -> Any:
+def choice(options: Mapping[str, Any], option: str, choices: tuple, more: str = "") -> Any:
     value = options[option]
     if value is not None and value not in choices:
         raise DataError(f"Unknown {option}={value!r}. Choose from {listing(choices, 30)}{more}.")
@@ -170,15 +170,15 @@ def _variances(y_var: Any, outputs: Signals) -> list[str | Number]:
 def _constants(constants: Any) -> dict[str, str | Number]:
     if isinstance(constants, Mapping):
         return {name: _key_or_number(value) for name, value in constants.items()}
-    if not all(isinstance(name, str) for name in _listed(constants)):
+    if not all(isinstance(name, str) for name in listed(constants)):
         raise DataError("constants takes headings, or a dict from names to headings or numbers.")
-    return {name: name for name in _listed(constants)}
+    return {name: name for name in listed(constants)}
 
 
-def _where(where: Any) -> dict[Key, list[Any]]:
+def conditions(where: Any) -> dict[Key, list[Any]]:
     if not isinstance(where, Mapping | None):
         raise DataError(f"where takes a dict such as {{'Subject': 1}}, not {where!r}.")
-    return {_key("where", key): _listed(values) for key, values in (where or {}).items()}
+    return {_key("where", key): listed(values) for key, values in (where or {}).items()}
 
 
 def _rows(rows: Any) -> slice:
@@ -186,7 +186,7 @@ def _rows(rows: Any) -> slice:
         return slice(None)
     if isinstance(rows, str) and (found := re.fullmatch(r" *(-?\d+)? *: *(-?\d+)? *", rows)):
         return slice(*(None if end is None else int(end) for end in found.groups()))
-    ends = _listed(rows)
+    ends = listed(rows)
     if len(ends) == 2 and all(isinstance(end, Integral | None) for end in ends):
         return slice(*ends)
     raise DataError(f"rows takes a range such as '10:500', ':-1' or [10, 500], not {rows!r}.")

@@ -107,7 +107,7 @@ def _candidates(lines: list[str], hints: Hints) -> list[str]:
         return [declared[1]]
     text = "".join(lines)
     # Unless quotes or headings show otherwise, a comma that is the decimal mark separates nothing.
-    usable = (s for s in _SEPARATORS if s != hints.decimal or '"' in text or hints.headings)
+    usable = (s for s in _SEPARATORS if s != hints.decimal or '"' in text or hints.leads)
     return [s for s in usable if s in text or s in (WHITESPACE, ALIGNED)]
 
 

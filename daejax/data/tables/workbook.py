@@ -47,7 +47,7 @@ def _choose_sheet(book: Any, source: str, hints: Hints) -> tuple[Any, Layout]:
     heads = [_head(sheet, hints) for sheet in sheets]
     layouts = [by_headings(head, hints) or by_shape(head, hints) for head in heads]
     found = [(sheet, layout) for sheet, layout in zip(sheets, layouts, strict=True) if layout]
-    named = [each for each in found if each[1].named or not hints.headings]
+    named = [each for each in found if each[1].named or not hints.leads]
     if len(named) > 1:
         raise DataError(
             f"Several sheets of {source} have the columns: {listing(s.title for s, _ in named)}. "
