@@ -2,6 +2,8 @@
 
 from daejax import components
 from daejax.data.files import read_data
+from daejax.data.frequency import FrequencyData
+from daejax.data.frequency_files import read_frequency_data
 from daejax.data.record import Data
 from daejax.equations.toml import load_model
 from daejax.errors import DataError, IllPosedError, ModelError
@@ -13,12 +15,13 @@ from daejax.fitting.profile import profile
 from daejax.fitting.result import Fit
 from daejax.inference.estimates import Estimates, filter, predict, sample, simulate, smooth
 from daejax.inference.likelihood import log_likelihood
-from daejax.inference.options import Kalman
+from daejax.inference.options import EKF, Kalman
 from daejax.model.analysis import analyze
 from daejax.model.initial import Diffuse, Estimated, FirstStep, Known, Stationary
 from daejax.model.model import Model
 from daejax.model.params import Normal, Param
 from daejax.model.response import frequency_response
+from daejax.model.sde import NonlinearSDE
 from daejax.model.standard import standard_form
 from daejax.model.systems import LinearDAE, Spectrum
 from daejax.report.diagnostics import diagnose
@@ -28,16 +31,19 @@ __all__ = [
     "Data",
     "DataError",
     "Diffuse",
+    "EKF",
     "Estimated",
     "Estimates",
     "FirstStep",
     "Fit",
+    "FrequencyData",
     "IllPosedError",
     "Kalman",
     "Known",
     "LinearDAE",
     "Model",
     "ModelError",
+    "NonlinearSDE",
     "Normal",
     "Param",
     "Spectrum",
@@ -57,6 +63,7 @@ __all__ = [
     "predict",
     "profile",
     "read_data",
+    "read_frequency_data",
     "sample",
     "simulate",
     "smooth",

@@ -180,7 +180,7 @@ def log_likelihood(
     Args:
         params: Values by name. Those left out are the model's.
         data: A data set, or a list of independent experiments.
-        method: A `Kalman` with the form of the filter. `None` chooses.
+        method: A `Kalman` with the form of the filter, or an `EKF`. `None` chooses.
         burn_in: Condition on this many samples at the start of each experiment.
         huber: A threshold `c`. Beyond `c^2`, a sample's squared innovation `v` counts as
             `c (2 sqrt(v) - c)`.
