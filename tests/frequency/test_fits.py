@@ -43,6 +43,7 @@ def test_the_published_fit_of_a_measured_circuit(real_data):
     assert [float(f"{error:.3g}") for error in errors] == [0.0363, 0.0469, 2.95e-8]
 
 
+@pytest.mark.slow
 def test_each_fit_is_the_weighted_least_squares_of_its_spectrum():
     datasets = [sweep(seed, weights="modulus") for seed in range(3)]
     results = dj.fit_each(cell(), datasets)

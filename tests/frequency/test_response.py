@@ -78,7 +78,7 @@ def chain(n, theta):
     return E, F, theta[1] * np.eye(n, 1), np.eye(2, n) / theta[0]
 
 
-@pytest.mark.parametrize("n", [3, 14])
+@pytest.mark.parametrize("n", [3, pytest.param(14, marks=pytest.mark.slow)])
 def test_hessians_match_those_of_a_dense_solve(n):
     s, ranks = 1j * np.logspace(-2, 1, 40), Ranks((1,), (n - 1,))
 
