@@ -41,7 +41,9 @@ class Cost(eqx.Module):
         values = self.values(theta)
         densities = [prior.log_prob(values[name]) for name, prior in self.priors.items()]
         densities += [] if self.prior is None else [self.prior(values)]
-        return sum((jnp.sum(each) for each in densities), jnp.zeros(()))
+        total = sum((jnp.sum(each) for each in densities), jnp.zeros(()))
+        # Each process adds its share, so that their sum counts the prior once.
+        return total / self.likelihood.placement.processes
 
 
 def pose(
@@ -99,7 +101,9 @@ class Probe:
         self.cost = cost if traced else jax.device_put(cost)
         size = sum(np.size(leaf) for leaf in jax.tree.leaves(cost.likelihood.groups))
         self.observations = cost.likelihood.observations()
-        self.frugal = not traced and size < _SMALL
+        self.placement = cost.likelihood.placement
+        self.placement.require_host(traced)
+        self.frugal = not traced and size < _SMALL and self.placement.processes == 1
 
     @staticmethod
     def of(cost: Cost, *others: Any, watch: Callable[[float], None] | None = None) -> "Probe":
@@ -140,9 +144,9 @@ class Probe:
         return self.run(_outer_products, theta)[1]
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Call a compiled function of the cost."""
+        """Call a compiled function of the cost. Over several processes it must be additive."""
         result = function(self.cost, *arguments)
-        return result if self.traced else jax.tree.map(np.asarray, result)
+        return result if self.traced else self.placement.total(jax.tree.map(np.asarray, result))
 
 
 @jax.jit

@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -18,7 +17,9 @@ from daejax.fitting.fit import Settings, solve
 from daejax.fitting.progress import progress_line
 from daejax.fitting.result import Each, Fit, Numbers
 from daejax.fitting.unknowns import Chart
-from daejax.inference.likelihood import Group, Likelihood, experiments, group_by_shape
+from daejax.inference.devices import Placement
+from daejax.inference.groups import Group, group_by_shape
+from daejax.inference.likelihood import Likelihood, experiments
 from daejax.inference.options import Options, whole_number
 from daejax.model.model import Model
 from daejax.model.params import numbers
@@ -53,7 +54,8 @@ def fit_each(
         start: As for `fit`. A value with an extra leading axis gives each fit its own start.
         chunk: How many fits advance in lockstep, which bounds the memory. On a CPU the default is
             1, on as many threads as there are cores, so no fit waits for a slower one.
-        devices: The devices that share the work. By default, all of this process.
+        devices: The devices that share the work; by default, all of this process. Each of several
+            processes fits the records that it was given, and gets their results.
 
     The other arguments are those of `fit`.
     """
@@ -65,12 +67,10 @@ def fit_each(
         for kind, members in group_by_shape(model, datasets)
     ]
     common, own = _starts(model, start, len(datasets))
-    cost, chart, theta = pose(model, None, Likelihood(model.bare(), (), options, ()), common, prior)
+    cost, chart, theta = pose(model, None, Likelihood(model.bare(), (), options), common, prior)
 
     def job(kind: Any, record: Any, index: int) -> tuple[Cost, Chart, Any]:
-        likelihood = Likelihood(
-            cost.likelihood.model, (Group.of(kind, [record], [0]),), options, ()
-        )
+        likelihood = Likelihood(cost.likelihood.model, (Group.of(kind, [record], [0]),), options)
         if own:
             return pose(
                 model, None, likelihood, common | {name: own[name][index] for name in own}, prior
@@ -87,7 +87,8 @@ def fit_each(
         ]
     else:
         lengths = [len(datasets[members[0]]) for _, members, _ in groups]
-        parts = _spread(settings, jobs, lengths, chunk, devices or jax.local_devices(), progress)
+        local = Placement.of(devices).local or jax.local_devices()
+        parts = _spread(settings, jobs, lengths, chunk, local, progress)
     order = np.argsort(np.concatenate([members for _, members, _ in groups]))
     gathered = jax.tree.map(lambda *each: namespace(each).concatenate(each)[order], *parts)
     return Fit(
@@ -163,9 +164,5 @@ def _one(settings: Settings, job: tuple[Cost, Chart, Any]) -> Numbers:
 
 @partial(jax.jit, static_argnums=0)
 def _chunk(settings: Settings, jobs: tuple[Cost, Chart, Any]) -> Numbers:
-    alone = len(jobs[2]) == 1
-    return (
-        partial(jax.lax.map, partial(_one, settings))
-        if alone
-        else eqx.filter_vmap(partial(_one, settings))
-    )(jobs)
+    one = partial(_one, settings)
+    return jax.lax.map(one, jobs) if len(jobs[2]) == 1 else jax.vmap(one)(jobs)

@@ -1,6 +1,6 @@
 """The cost on an unconstrained vector, for the user's own optimiser or sampler."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -73,9 +73,11 @@ def objective(
     method: Any = None,
     burn_in: int = 0,
     huber: Any = None,
+    devices: Sequence[Any] | None = None,
 ) -> Objective:
     """What `fit` minimises with these arguments."""
-    likelihood = Likelihood.of(model, data, Options(method, burn_in, huber))
+    likelihood = Likelihood.of(model, data, Options(method, burn_in, huber), devices)
+    likelihood.placement.require_host(traced=True)
     return Objective(*jax.device_put(pose(model, data, likelihood, start, prior)))
 
 

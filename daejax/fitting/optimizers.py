@@ -61,6 +61,8 @@ def run(
 ) -> tuple[Any, Any]:
     """The best point within `budget` steps, and how many were taken."""
     xp = probe.xp
+    if probe.placement.processes > 1:
+        raise ModelError('Over several processes, use optimizer="trust-region" or "gauss-newton".')
     frame = Frame(chart, theta, _whitening(curvature))
     if optimizer == "bfgs":
         x, count = probe.run(_bfgs, frame, budget)

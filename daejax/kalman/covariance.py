@@ -82,7 +82,9 @@ class SquareRoot:
         """Joseph's form, `(I - k c') P (I - k c')' + k noise k'`."""
         gain, fixed = Pc * weight, jax.lax.stop_gradient(noise)
         keep = jnp.eye(len(row)) - outer(gain, row)
-        wide = jnp.column_stack([product(keep, P.L), jnp.sqrt(jnp.maximum(fixed, 0.0)) * gain])
+        # Not `keep @ L`: a large gain would spread its rounding over every direction.
+        kept = P.L - outer(gain, row @ P.L)
+        wide = jnp.column_stack([kept, jnp.sqrt(jnp.maximum(fixed, 0.0)) * gain])
         return _compressed(wide, congruence(keep, P.rest) + (noise - fixed) * outer(gain, gain))
 
     @staticmethod

@@ -45,8 +45,9 @@ def step(name: str, flow: Flow, state: State, now: Instant, h: Array) -> Attempt
         return h * jnp.column_stack([drift.value, others, spread]) / units
 
     term, table = diffrax.ODETerm(rates), jnp.hstack([mean, cov]) / units
-    memory = solver.init(term, 0.0, 1.0, table, None)
-    table, error, _, _, result = solver.step(term, 0.0, 1.0, table, None, memory, False)
+    span = jnp.zeros(()), jnp.ones(())
+    memory = solver.init(term, *span, table, None)
+    table, error, _, _, result = solver.step(term, *span, table, None, memory, False)
     table = jnp.where(result == diffrax.RESULTS.successful, table * units, jnp.nan)
     error = abs(error) * units
     end = State(Belief(table[:, :columns], table[:, columns:]), first.algebraic)

@@ -99,10 +99,15 @@ def test_the_gradient_of_a_nonlinear_model():
 
 
 def test_substeps_converge_at_fourth_order():
-    wanted = textbook().value
-    coarse, fine = (
-        dj.log_likelihood(PENDULUM, {}, DATA, method=dj.EKF(substeps=n)) - wanted for n in (32, 64)
-    )
+    """Without the long interval, and over several values, so that errors do not cancel."""
+    y = np.where(np.arange(len(T))[:, None] < 12, Y, np.nan)
+    data, wanted = DATA.replace(y=y), {a: textbook(y=y, a=a).value for a in (1.0, 2.0, 4.0)}
+
+    def error(method):
+        found = (dj.log_likelihood(PENDULUM, {"a": a}, data, method=method) for a in wanted)
+        return abs(np.subtract(list(found), list(wanted.values()))).sum()
+
+    coarse, fine = error(dj.EKF(substeps=8)), error(dj.EKF(substeps=16))
     assert np.log2(coarse / fine) == pytest.approx(4, abs=0.3)
 
 

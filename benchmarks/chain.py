@@ -1,0 +1,161 @@
+"""The benchmark model: a chain of heat capacities, for daejax and for its peers.
+
+    C_i T_i' = q_(i-1) - q_i + s w_i        0 = T_i - T_(i+1) - R_i q_i        q_0 = u,  T_(n+1) = 0
+
+daejax gets these equations. The peers get the state-space form, reduced by hand.
+"""
+
+import time
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+import daejax as dj
+
+jax.config.update("jax_enable_x64", True)
+
+STEP = 0.25
+
+
+def true_values(n=4):
+    """C, R, s and r. Longer chains repeat the pattern of the first four."""
+    return {"C": 2.0 ** (np.arange(n) % 4), "R": 0.5 * (1 + np.arange(n) % 4), "s": 0.1, "r": 0.05}
+
+
+def flat(params):
+    return np.hstack([params[name] for name in "CRsr"])
+
+
+def sensors(n):
+    return np.eye(n)[[0, n // 2]]
+
+
+def system(p):
+    n = len(p["C"])
+    I, zero = np.eye(n), np.zeros((n, n))
+    difference = I - np.eye(n, k=1)
+    return dj.LinearDAE(
+        E=jnp.diag(jnp.append(p["C"], np.zeros(n))),
+        F=jnp.block([[zero, -difference.T], [difference, -jnp.diag(p["R"])]]),
+        G=np.eye(2 * n, 1),
+        J=p["s"] * np.eye(2 * n, n),
+        H=np.hstack([sensors(n), np.zeros((2, n))]),
+        R=p["r"] ** 2,
+        initial=dj.Known(0.0, std=np.append(np.ones(n), np.zeros(n))),
+    )
+
+
+@cache
+def model(n=4):
+    return dj.Model(system, {name: dj.Param(v, lower=0) for name, v in true_values(n).items()})
+
+
+def record(samples, kind="regular", n=4, seed=0):
+    """A "regular" or "irregular" record; or a regular one with 10 "gaps" of 20 samples each."""
+    random = np.random.default_rng(seed)
+    irregular = kind == "irregular"
+    t = np.cumsum(random.uniform(0.125, 0.375, samples)) if irregular else STEP * np.arange(samples)
+    u = np.repeat(random.choice([-1.0, 1.0], samples // 20 + 1), 20)[:samples]
+    y = np.array(dj.sample(model(n), {}, dj.Data(t, None, u), jax.random.key(seed)).y)
+    if irregular:
+        y[random.random(y.shape) < 0.1] = np.nan
+    if kind == "gaps":
+        y[random.integers(samples - 20, size=10)[:, None] + np.arange(20)] = np.nan
+    return dj.Data(t, y, u)
+
+
+def discretized(theta, dt, xp=np, expm=scipy.linalg.expm):
+    """Phi, Gamma and Q for each step, from one batched exponential of Van Loan's matrix."""
+    n = (len(theta) - 2) // 2
+    C, R, s = theta[:n], theta[n:-2], theta[-2]
+    difference, zero = np.eye(n) - np.eye(n, k=1), np.zeros
+    A, B = -(difference.T / R) @ difference / C[:, None], np.eye(n, 1) / C[:, None]
+    block = xp.block([[A, xp.diag((s / C) ** 2), B], [zero((n, n)), -A.T, zero((n, 1))], [zero((1, 2 * n + 1))]])
+    exponential = expm(block * dt[:, None, None])[:, :n]
+    Phi = exponential[..., :n]
+    return Phi, exponential[..., -1], exponential[..., n:-1] @ Phi.swapaxes(1, 2)
+
+
+def steps_of(data):
+    """One step if the record is regular, else the step after each sample."""
+    dt = np.append(np.diff(data.t), STEP)
+    return dt[:1] if (dt == STEP).all() else dt
+
+
+def statsmodels_peer(data, n=4):
+    from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+    dt, u = steps_of(data), np.asarray(data.u)
+
+    class Chain(MLEModel):
+        def transform_params(self, x):
+            return np.exp(x)
+
+        def untransform_params(self, theta):
+            return np.log(theta)
+
+        def update(self, params, **options):
+            theta = super().update(params, **options)
+            Phi, Gamma, Q = discretized(theta, dt)
+            self["transition"], self["state_cov"] = Phi.transpose(1, 2, 0), Q.transpose(1, 2, 0)
+            self["state_intercept"], self["obs_cov"] = (Gamma * u).T, theta[-1] ** 2 * np.eye(2)
+
+    peer = Chain(np.array(data.y), k_states=n)
+    peer["design"], peer["selection"] = sensors(n), np.eye(n)
+    peer.ssm.initialize_known(np.zeros(n), np.eye(n))
+    return peer
+
+
+def dynamax_peer(data, n):
+    """The log-likelihood as a function of the flat parameters. It takes no gaps."""
+    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+
+    dt = steps_of(data)
+
+    def log_likelihood(theta, y, u):
+        Phi, Gamma, Q = (x[0] if len(dt) == 1 else x for x in discretized(theta, dt, jnp, jax.scipy.linalg.expm))
+        params = make_lgssm_params(
+            jnp.zeros(n), jnp.eye(n), Phi, Q, sensors(n), theta[-1] ** 2 * jnp.eye(2),
+            dynamics_input_weights=Gamma[..., None], emissions_input_weights=jnp.zeros((2, 1)),
+        )  # fmt: skip
+        return lgssm_filter(params, y, u).marginal_loglik
+
+    return log_likelihood
+
+
+def cuthbert_peer(data, n):
+    from cuthbert import filter as run_filter
+    from cuthbert.gaussian import kalman
+
+    dt = steps_of(data)
+
+    def log_likelihood(theta, y, u):
+        Phi, Gamma, Q = discretized(theta, dt, jnp, jax.scipy.linalg.expm)
+        roots = jnp.linalg.cholesky(Q)
+
+        # Its first state comes before a step, so the first sample gets a step that does nothing.
+        def dynamics(k):
+            j, moves = jnp.minimum(k - 2, len(dt) - 1), k > 1
+            return jnp.where(moves, Phi[j], np.eye(n)), moves * Gamma[j] * u[k - 2], jnp.where(moves, roots[j], 1e-9 * np.eye(n))
+
+        def observation(k):
+            return jnp.asarray(sensors(n)), jnp.zeros(2), theta[-1] * jnp.eye(2), y[k - 1]
+
+        kalman_filter = kalman.build_filter(jnp.zeros(n), jnp.eye(n), dynamics, observation)
+        states = run_filter(kalman_filter, jnp.arange(1, len(y) + 1), kalman_filter.init_prepare())
+        return states.log_normalizing_constant[-1]
+
+    return log_likelihood
+
+
+def timed(function, repeats=7):
+    """The result, the seconds of the first call, and the median of the later ones."""
+    seconds = []
+    for _ in range(repeats + 1):
+        began = time.perf_counter()
+        result = jax.block_until_ready(function())
+        seconds.append(time.perf_counter() - began)
+    return result, seconds[0], float(np.median(seconds[1:] or seconds))

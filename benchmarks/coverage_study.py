@@ -1,0 +1,81 @@
+"""Do 95% intervals hold the truth 95% of the time, and does Huber's threshold resist outliers?
+
+    python benchmarks/coverage_study.py [RECORDS]
+
+The exit status is 1 if a coverage lies outside 93 to 97%, or the robust fit is not near the truth.
+"""
+
+import sys
+
+import jax
+import numpy as np
+import scipy.linalg
+
+import daejax as dj
+
+jax.config.update("jax_enable_x64", True)
+
+TRUE = {"C1": 1.0, "C2": 3.0, "R1": 0.5, "R2": 1.0, "s": 0.2, "r": 0.05}
+SAMPLES, STEP = 1000, 0.25
+MODEL = dj.Model.from_equations(
+    """
+    C1 * der(T1) = u - q1 + s * w1
+    C2 * der(T2) = q1 - q2 + s * w2
+    R1 * q1 = T1 - T2
+    R2 * q2 = T2
+    """,
+    params={name: dj.Param(1.5 * value, lower=0) for name, value in TRUE.items()},
+    inputs=["u"],
+    noise=["w1", "w2"],
+    outputs={"y": "T1"},
+    output_std={"y": "r"},
+    initial=dj.Known({}, std={"T1": 0.3, "T2": 0.3}),
+)
+
+
+def simulate(count, random):
+    """The inputs, the outputs and the true variables, by SciPy's exponential."""
+    C1, C2, R1, R2, s, r = TRUE.values()
+    A = np.array([[-1 / R1, 1 / R1], [1 / R1, -1 / R1 - 1 / R2]]) / [[C1], [C2]]
+    Phi = scipy.linalg.expm(A * STEP)
+    Gamma = np.linalg.solve(A, Phi - np.eye(2))[:, 0] / C1
+    P = scipy.linalg.solve_continuous_lyapunov(A, -np.diag([s / C1, s / C2]) ** 2)
+    root = np.linalg.cholesky(P - Phi @ P @ Phi.T)
+    u = np.repeat(random.choice([-1.0, 1.0], (SAMPLES // 20, count)), 20, axis=0)
+    x = [0.3 * random.normal(size=(count, 2))]
+    for held in u[:-1]:
+        x.append(x[-1] @ Phi.T + np.outer(held, Gamma) + random.normal(size=(count, 2)) @ root.T)
+    T1, T2 = np.transpose(x)
+    return u.T, T1 + r * random.normal(size=T1.shape), {"T1": T1, "T2": T2, "q1": (T1 - T2) / R1, "q2": T2 / R2}
+
+
+def main(count=1000):
+    random, t = np.random.default_rng(0), STEP * np.arange(SAMPLES)
+    u, y, variables = simulate(count, random)
+    datasets = [dj.Data(t, *each) for each in zip(y, u, strict=True)]
+    results = dj.fit_each(MODEL, datasets)
+    print(f"{count} records of {SAMPLES} samples on {jax.devices()[0].device_kind}; {results.converged.sum()} fits converged")
+    intervals = results.confidence_intervals()
+    coverage = {name: ((intervals[name][0] < true) & (true < intervals[name][1])).mean() for name, true in TRUE.items()}
+    smoothed = [dj.smooth(MODEL, each.params, each.data) for each in results]
+    for name, truth in variables.items():
+        scores = np.array([(each[name].mean - row) / each[name].std for each, row in zip(smoothed, truth, strict=True)])
+        coverage[f"smoothed {name}"] = (abs(scores) < 1.959964).mean()
+    for name, share in coverage.items():
+        print(f"  {name:12} {share:.1%}")
+
+    spikes = (random.random(y.shape) < 0.02) * random.choice([-1, 1], y.shape) * 20 * TRUE["r"]
+    spoiled = [dj.Data(t, *each) for each in zip((y + spikes)[:200], u[:200], strict=True)]
+    print("With 2% outliers of 20 deviations, the median estimate over the true value:")
+    worst = {}
+    for label, huber in (("plain", None), ("huber=2", 2.0)):
+        found = dj.fit_each(MODEL, spoiled, huber=huber).params
+        ratios = {name: np.median(found[name]) / true for name, true in TRUE.items()}
+        worst[label] = max(abs(np.log(ratio)) for ratio in ratios.values())
+        print(f"  {label:8}", "  ".join(f"{name} {ratio:.2f}" for name, ratio in ratios.items()))
+    covered = all(0.93 <= share <= 0.97 for share in coverage.values())
+    return 0 if covered and worst["huber=2"] < np.log(1.5) < worst["plain"] else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))

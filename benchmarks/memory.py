@@ -1,0 +1,30 @@
+"""Do one job of speed.py in this process, and print its peak resident memory in GB."""
+
+import re
+import resource
+import sys
+from pathlib import Path
+
+import chain
+import jax
+import numpy as np
+
+import daejax as dj
+
+job, model, params = sys.argv[1], chain.model(), chain.true_values()
+if job == "fits":
+    results = dj.fit_each(model, [chain.record(500, seed=seed) for seed in range(10_000)])
+    assert np.isfinite(results.log_likelihood).all()
+elif job.startswith("smooth"):
+    assert np.isfinite(dj.smooth(model, {}, chain.record(int(job.split("-")[1]))).std).all()
+else:
+    data = chain.record(1_000_000, job)
+    gradient = jax.jit(jax.grad(lambda p, data: dj.log_likelihood(model, p, data)))(params, data)
+    assert np.isfinite(chain.flat(gradient)).all()
+
+# On Linux, getrusage would report the parent's peak if that was higher.
+status = Path("/proc/self/status")
+if status.exists():
+    print(1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 1e9)
+else:
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9)

@@ -1,0 +1,58 @@
+import sys
+
+import matplotlib
+import numpy as np
+import pytest
+
+import daejax as dj
+from tests.models import ou, ou_data, ou_system
+
+matplotlib.use("agg")
+import matplotlib.pyplot as plt  # noqa: E402
+
+NAME = "<b>$\\x{$\x1b"
+
+
+@pytest.fixture(scope="module")
+def result():
+    return dj.fit(ou(), ou_data(0))
+
+
+def test_the_table_holds_the_numbers_of_the_fit(result):
+    row = next(line for line in result.summary().splitlines() if line.startswith("a ")).split()
+    want = [result.params["a"], result.std_errors["a"], result.t_values["a"], 0, *result.confidence_intervals()["a"]]
+    np.testing.assert_allclose(np.array(row[1:], float), want, rtol=1e-3)
+    np.testing.assert_allclose(result.to_frame().loc["a"].iloc[:6].astype(float), want, atol=1e-12)
+
+
+def test_names_stay_text_in_tables_and_pictures(result):
+    layout = result.layout._replace(names=(NAME, *result.layout.names[1:]))
+    renamed = dj.Fit(result.numbers, None, None, result.options, layout, result.errors)
+    assert "&lt;b&gt;" in renamed._repr_html_() and "<b>" not in renamed._repr_html_()
+    assert "\x1b" not in renamed.summary()
+    model = dj.Model(ou_system(), ou().params, variables=[NAME[:-1]])
+    figure = dj.filter(model, {}, ou_data(0)).plot()
+    figure.canvas.draw()
+    assert [each.get_ylabel() for each in figure.axes] == ["y0", NAME[:-1]]
+
+
+def test_pictures_show_the_numbers_on_the_users_axes(result):
+    estimates, profile = dj.smooth(ou(), result.params, result.data), dj.profile(result, "a")
+    for draw, want in [
+        (lambda ax: estimates.plot("x", ax=ax), estimates["x"].mean),
+        (result.plot, result.data.y[:, 0]),
+        (profile.plot, profile.deviance),
+    ]:
+        figure, ax = plt.subplots()
+        assert draw(ax) is figure
+        np.testing.assert_array_equal(ax.lines[0].get_ydata(), want)
+    assert len(dj.diagnose(result).plot().axes) == 4
+    with pytest.raises(dj.ModelError, match=r"subplots\(1, 4\)"):
+        dj.diagnose(result).plot(ax)
+    plt.close("all")
+
+
+def test_a_missing_extra_is_named(result, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"pip install .*\[plot\]"):
+        dj.profile(result, "a").plot()
