@@ -37,7 +37,7 @@ def drift(p, x, u):
 def timed(log_likelihood):
     """The value, the seconds of the first call, and those of the best later one."""
     function, seconds = jax.jit(jax.value_and_grad(log_likelihood)), []
-    for _ in range(4):
+    while len(seconds) < 2 or (len(seconds) < 6 and seconds[-1] < 2):
         began = time.perf_counter()
         value, _ = jax.block_until_ready(function(VALUES))
         seconds.append(time.perf_counter() - began)
@@ -73,11 +73,14 @@ def peer():
             params, y, t, hyper, u, output_fields=[], warn=False
         ).marginal_loglik
 
-    settings = {"default": {}} | {
+    settings = {
         f"tuned, Tsit5 x {n}": {"solver": diffrax.Tsit5(), "dt0": INTERVAL / n, "max_steps": n + 1}
         for n in (1, 2)
     }
-    rows = {name: timed(lambda p, s=each: log_likelihood(p, s)) for name, each in settings.items()}
+    rows = {}
+    for name, each in (settings | {"default": {}}).items():
+        rows[name] = timed(lambda p, each=each: log_likelihood(p, each))
+        print(f"cd-dynamax, {name}: {rows[name][2]:.3f} s", file=sys.stderr, flush=True)
     print(json.dumps(rows))
 
 

@@ -3,12 +3,16 @@
     python benchmarks/tanks.py path/to/dataBenchmark.csv
 
 The data are those of Schoukens, Mattsson, Wigren and Noel. Their model is two tanks that drain by
-Bernoulli's law. Here each also overflows, and a share of the upper overflow reaches the lower tank.
-The upper level is not measured, so its unit is chosen to put its rim at 10.
+Bernoulli's law. Here each outflow has an empirical part, linear in the level, each tank spills,
+and a share of the upper overflow reaches the lower tank. The upper level is not measured, so its
+unit is chosen to put its rim at 10. There is no process noise, so the fit minimises the error of
+the simulation. Both records start from the same levels.
+
+The exit status is 1 unless the fit converges and the RMS error on validation is 0.35 V or less.
 """
 
 import argparse
-import time
+import sys
 
 import jax
 import numpy as np
@@ -16,26 +20,22 @@ import numpy as np
 import daejax as dj
 
 EQUATIONS = """
-der(upper) = k4 * u - k1 * sqrt(max(upper, 0)) - spill + s1 * w1
-der(lower) = k2 * sqrt(max(upper, 0)) + share * spill - k3 * sqrt(max(lower, 0)) - waste + s2 * w2
-spill = weir * max(upper - 10, 0)^2
-waste = weir * max(lower + offset - 10, 0)^2
+der(upper) = pump * u - down - spill
+der(lower) = ratio * down + share * spill - drain - waste
+down  = k1 * sqrt(max(upper, 0)) + c1 * upper
+drain = k2 * sqrt(max(lower, 0)) + c2 * lower
+spill = max(upper - 10, 0)^2
+waste = max(lower + offset - 10, 0)^2
 """
 
 
-def tanks(noise):
-    def positive(value):
-        return dj.Param(value, lower=0)
-
-    params = {name: positive(0.05) for name in ("k1", "k2", "k3", "k4")}
-    params |= {"share": positive(0.5), "offset": dj.Param(0.0), "weir": 1.0, "r": positive(0.05)}
-    params |= {"upper0": positive(5.0), "lower0": positive(5.0)}
-    params |= {name: positive(0.02) if noise else 0.0 for name in ("s1", "s2")}
+def tanks():
+    starts = dict(pump=0.05, k1=0.05, k2=0.05, ratio=1.0, share=0.5, r=0.5, upper0=5.0, lower0=5.0)
+    params = {name: dj.Param(start, lower=0) for name, start in starts.items()}
     return dj.Model.from_equations(
         EQUATIONS,
-        params=params,
+        params=params | {"offset": dj.Param(0.0), "c1": dj.Param(1e-3), "c2": dj.Param(1e-3)},
         inputs=["u"],
-        noise=["w1", "w2"],
         outputs={"y": "lower + offset"},
         output_std="r",
         initial=dj.Known({"upper": "upper0", "lower": "lower0"}),
@@ -55,17 +55,19 @@ def main():
         dj.read_data(path, dt=4.0, inputs={"u": f"u{part}"}, outputs={"y": f"y{part}"})
         for part in ("Est", "Val")
     )
-    for title, noise in (("No process noise", False), ("With process noise", True)):
-        model, began = tanks(noise), time.perf_counter()
-        result = dj.fit(model, estimation)
-        print(f"{title}: fitted in {time.perf_counter() - began:.0f} s\n{result.summary()}")
-        for name, data in (("estimation", estimation), ("validation", validation)):
-            simulated, predicted = (
-                rms(each(model, result.params, data), data) for each in (dj.simulate, dj.predict)
-            )
-            print(f"RMS on {name}: simulation {simulated:.3f} V, one step ahead {predicted:.3f} V")
-        print(flush=True)
+    model = tanks()
+    result = dj.fit(model, estimation)
+    print(result.summary())
+    errors = [
+        rms(dj.simulate(model, result.params, data), data) for data in (estimation, validation)
+    ]
+    print(
+        "RMS error of the simulation: {:.3f} V on estimation, {:.3f} V on validation".format(
+            *errors
+        )
+    )
+    return int(not (result.converged and errors[1] <= 0.35))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -59,5 +59,6 @@ def _solver(name: str) -> Any:
     kind = getattr(diffrax, name.capitalize())
     if not issubclass(kind, diffrax.AbstractImplicitSolver):
         return kind(scan_kind="bounded")
-    newton = optimistix.Newton(rtol=1e-10, atol=1e-12, norm=optimistix.max_norm)
+    # Convergence is quadratic, and rounding in a stiff drift would defeat a tighter tolerance.
+    newton = optimistix.Newton(rtol=1e-6, atol=1e-6, norm=optimistix.max_norm)
     return kind(scan_kind="bounded", root_finder=newton)  # pyright: ignore[reportCallIssue]

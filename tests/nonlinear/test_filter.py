@@ -155,6 +155,7 @@ def test_smoothing_between_and_after_the_samples():
     assert_estimates(dj.smooth(PENDULUM, {}, DATA, at=AT), [beliefs[k] for k in places])
 
 
+@pytest.mark.slow
 def test_predictions_two_samples_ahead():
     index = np.arange(len(T))[:, None]
     beliefs = [
