@@ -30,7 +30,16 @@ waste = max(lower + offset - 10, 0)^2
 
 
 def tanks():
-    starts = dict(pump=0.05, k1=0.05, k2=0.05, ratio=1.0, share=0.5, r=0.5, upper0=5.0, lower0=5.0)
+    starts = {
+        "pump": 0.05,
+        "k1": 0.05,
+        "k2": 0.05,
+        "ratio": 1.0,
+        "share": 0.5,
+        "r": 0.5,
+        "upper0": 5.0,
+        "lower0": 5.0,
+    }
     params = {name: dj.Param(start, lower=0) for name, start in starts.items()}
     return dj.Model.from_equations(
         EQUATIONS,

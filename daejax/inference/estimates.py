@@ -224,7 +224,8 @@ def _estimate(
                     "which."
                 )
         measured = namespace(record.y).where(record.seen, record.y, np.nan)
-        results.append(Estimates(t, *found[:4], each.t, measured, names, model.outputs))
+        tables = found.mean, found.std, found.y_mean, found.y_std
+        results.append(Estimates(t, *tables, each.t, measured, names, model.outputs))
     return results if isinstance(data, list | tuple) else results[0]
 
 

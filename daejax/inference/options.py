@@ -99,7 +99,9 @@ class Options(eqx.Module):
         self.method = method or Kalman()
         self.burn_in = whole_number("burn_in", burn_in, least=0)
         self.huber = None if huber is None else numbers("huber", huber)
-        if self.huber is not None and (self.huber.ndim or is_concrete(huber) and not huber > 0):
+        if self.huber is not None and (
+            self.huber.ndim or is_concrete(huber) and not self.huber > 0
+        ):
             raise ModelError(f"huber is {huber}. Give one positive threshold, such as 3.")
 
 

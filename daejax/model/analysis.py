@@ -94,7 +94,7 @@ class Analysis(eqx.Module):
             return f"Nonlinear or time-varying: the extended Kalman filter serves it. {text}"
         if not self.n_states:
             return text + " The variables follow the inputs and the noise with no memory."
-        rates, zero = -self.poles.real, 1e-12 * abs(self.poles).max()
+        rates, zero = -np.real(self.poles), 1e-12 * abs(self.poles).max()
         if growing := (rates < -zero).sum():
             text += f" Unstable at these values, with {_count(growing, 'growing mode')}."
         if lasting := (abs(rates) <= zero).sum():
@@ -244,7 +244,7 @@ def _continuous(
     combinations = []
     for row in echelon(parts.T * parts.units.columns, 1e-9) / parts.units.columns:
         weights = {}
-        for column in np.flatnonzero(row):
+        for column in np.flatnonzero(row).tolist():
             variable = _variable_of(system.Z, column)
             if variable is None:
                 weights[f"z[{column}]"] = row[column]
@@ -257,7 +257,7 @@ def _continuous(
 
 def _variable_of(Z: np.ndarray, column: int) -> int | None:
     """The named variable that is this column of the pencil, or else a multiple of it."""
-    rows = [row for row in np.flatnonzero(Z[:, column]) if np.count_nonzero(Z[row]) == 1]
+    rows = [row for row in np.flatnonzero(Z[:, column]).tolist() if np.count_nonzero(Z[row]) == 1]
     return min(rows, key=lambda row: Z[row, column] != 1, default=None)
 
 

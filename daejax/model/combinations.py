@@ -11,7 +11,7 @@ def echelon(rows: Float[np.ndarray, "r n"], zero: float) -> Float[np.ndarray, "r
     """A basis of the same row space in which each row has a column to itself, with a 1 in it."""
     if not len(rows):
         return rows
-    pivots = np.sort(scipy.linalg.qr(rows, mode="r", pivoting=True)[1][: len(rows)])
+    pivots = np.sort(scipy.linalg.qr(rows, mode="r", pivoting=True)[-1][: len(rows)])
     reduced = np.linalg.solve(rows[:, pivots], rows)
     return np.where(abs(reduced) > zero, reduced, 0.0)
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.core
 import numpy as np
 
 from daejax.arrays import assemble, is_concrete, require_x64

@@ -137,7 +137,7 @@ def find_wiring(daes: Sequence[NonlinearDAE], names: Sequence[str]) -> Wiring:
 
     # Newton's method does far better on the voltage of a diode than on its current.
     first_choice = list(ports)
-    for k in np.flatnonzero(_in_loop(_needs(dae, structure))):
+    for k in np.flatnonzero(_in_loop(_needs(dae, structure))).tolist():
         if len(arguments := dae.arguments_of(k)) == 1 and ports[k] == dae.value_of(k):
             turned = [*ports[:k], *arguments, *ports[k + 1 :]]
             ports = turned if keeps_states(_selection(dae, turned)) else ports

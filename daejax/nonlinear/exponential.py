@@ -79,7 +79,7 @@ def _double_forced(table: tuple[Array, Array]) -> tuple[Array, Array]:
     """`exp(A c) - I` and the integrals of `exp(A (c - s)) (s / c)^j`, from `c` to `2 c`."""
     change, moments = table
     moved = jax.vmap(product, (None, 0))(change, moments)
-    return 2 * change + product(change, change), _HALVES * (moved + _combined(_BINOMIAL, moments))
+    return 2 * change + product(change, change), (moved + _combined(_BINOMIAL, moments)) * _HALVES
 
 
 def _double_noisy(table: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -99,6 +99,6 @@ def _repeated(function: Callable[[Tree], Tree], value: Tree, times: Array) -> Tr
 
     @jax.checkpoint
     def every(value: Tree) -> Tree:
-        return jax.lax.scan(once, value, np.arange(_DOUBLINGS))[0]
+        return jax.lax.scan(once, value, jnp.arange(_DOUBLINGS))[0]
 
     return jax.lax.cond(most > 0, every, lambda same: same, value)

@@ -56,7 +56,7 @@ def first_state(posed: Posed, record: Record, x: Float[Array, " states"]) -> tup
             gathered = transition(record.first * drift.slope, record.first * intensity)[1]
             cov = initial.scale * gathered[:states, :states]
         if shaping:
-            dynamics = Dynamics(filters.A, np.zeros((shaping, 1)), filters.B @ filters.B.T)
+            dynamics = Dynamics(filters.A, jnp.zeros((shaping, 1)), filters.B @ filters.B.T)
             limit, stable = equilibrium(jax.tree.map(jnp.asarray, dynamics))
             cov = block_diag(cov, limit.Q)
     state = State(Belief(x[:, None], jnp.pad(cov, (0, len(x) - len(cov)))), posed.guess(now))
@@ -139,7 +139,7 @@ def _updated(
     else:
         (_, algebraic), every = jax.lax.scan(about, (prior.x, prior.algebraic), length=iterations)
         last = jax.tree.map(lambda x: x[-1], every)
-    return *last, algebraic
+    return last[0], last[1], algebraic
 
 
 def _look(C: Array, R: Array, errors: Array, seen: Array, y_var: Array | None) -> Look:

@@ -66,7 +66,7 @@ def step(flow: Flow, state: State, now: Instant, h: Array) -> Attempt:
 
 def _spread(belief: Belief, slopes: Array, intensities: Array) -> tuple[Belief, Array]:
     """The sensitivities and the covariance, from the systems at the start, middle and end."""
-    pieces = ((_SHARES[..., None, None] * each).sum(axis=1) for each in (slopes, intensities))
+    pieces = ((each * _SHARES[..., None, None]).sum(axis=1) for each in (slopes, intensities))
     Phi, Q = jax.vmap(transition)(*pieces)
 
     def through(cov: Array, *order: int) -> Array:

@@ -53,7 +53,8 @@ def lay_out(model: Model, datasets: Sequence[Data], options: Options) -> list[Re
         t = namespace(data.t).pad(data.t, (0, len(record.dt) - len(data)), "edge")
         shared = {field.name: getattr(record, field.name) for field in fields(record)}
         # Regular times need no program of their own here.
-        laid_out.append(Record(**shared | {"regular": False}, t=t))
+        shared["regular"] = False
+        laid_out.append(Record(**shared, t=t))
     return laid_out
 
 

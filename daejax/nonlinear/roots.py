@@ -21,7 +21,7 @@ class _Search(NamedTuple):
     inverse: Array
     damping: Array
     size: Array
-    count: Array
+    tried: Array
     done: Array
 
 
@@ -61,17 +61,17 @@ def _newton(sides: Sides, guess: Array) -> Array:
         size = jnp.maximum(old.size, abs(x))
         done = exact | (sound & (abs(step) <= _STEP * size).all())
         kept = done | (sound & (after <= before))
-        new = _Search(x, step, inverse, jnp.minimum(4 * old.damping, 1.0), size, old.count, done)
+        new = _Search(x, step, inverse, jnp.minimum(4 * old.damping, 1.0), size, old.tried, done)
         # Where the guess itself is singular, as zero often is, the search moves on from it.
         retry = old._replace(x=old.x + (before == 0), damping=old.damping / (1 + (before > 0)))
         chosen = jax.tree.map(lambda a, b: jnp.where(kept, a, b), new, retry)
-        return chosen._replace(count=old.count + 1)
+        return chosen._replace(tried=old.tried + 1)
 
     zero, k = jnp.zeros(len(guess)), len(guess)
     start = _Search(
         guess, zero, jnp.zeros((k, k)), jnp.ones(()), zero, jnp.array(0), jnp.array(False)
     )
-    end = jax.lax.while_loop(lambda s: ~s.done & (s.count < _ITERATIONS), iterate, start)
+    end = jax.lax.while_loop(lambda s: ~s.done & (s.tried < _ITERATIONS), iterate, start)
     return jnp.where(end.done, end.x + end.step, jnp.nan)
 
 

@@ -84,7 +84,7 @@ class _Search(NamedTuple):
     best: _Point
     step: Array
     damping: Array
-    count: Array
+    tried: Array
 
     @property
     def decrement(self) -> Array:
@@ -110,21 +110,21 @@ def _most_likely(problem: Problem) -> Start:
         return _Point(x, jnp.where(sound, cost, jnp.inf), gradient, roots.T @ roots, fault)
 
     def advance(search: _Search) -> _Search:
-        best, guessing = search.best, search.count < len(guesses)
-        new = at(jnp.where(guessing, guesses[search.count], best.x + search.damping * search.step))
+        best, guessing = search.best, search.tried < len(guesses)
+        new = at(jnp.where(guessing, guesses[search.tried], best.x + search.damping * search.step))
         slack = _NEAR * (~guessing & (search.decrement < _NEAR))
-        kept = (new.cost < best.cost + slack) | (search.count == 0)
+        kept = (new.cost < best.cost + slack) | (search.tried == 0)
         secant = _secant(best, new)
         near = ~guessing & (search.decrement < 1) & jnp.isfinite(secant).all()
         new = new._replace(curvature=jnp.where(near, secant, new.curvature))
         best = jax.tree.map(lambda a, b: jnp.where(kept, a, b), new, best)
         damping = jnp.where(kept | guessing, jnp.minimum(3 * search.damping, 1), search.damping / 4)
         step = -_pseudo_inverse(best.curvature)[0] @ best.gradient
-        return _Search(best, step, damping, search.count + 1)
+        return _Search(best, step, damping, search.tried + 1)
 
     def goes_on(search: _Search) -> Array:
         gains = (search.best.cost < np.inf) & (search.decrement > _DONE) & (search.damping > 1e-9)
-        return (search.count < len(guesses)) | (gains & (search.count < _EVALUATIONS))
+        return (search.tried < len(guesses)) | (gains & (search.tried < _EVALUATIONS))
 
     x, none = jnp.zeros(len(posed.T)), jnp.zeros((), int)
     nowhere = _Point(x, jnp.array(np.inf, float), x, outer(x, x), none)

@@ -7,6 +7,7 @@ derivatives of any order and mode apply.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -62,9 +63,7 @@ def walk(
     size, chunks = _budget(method, count, len(start.x))
     rows = route.instants, route.dt, table
     one_instant, one_dt, one_row = jax.tree.map(lambda x: x[0], rows)
-    attempt = eqx.filter_closure_convert(
-        lambda *arguments: stepper.attempt(flow, *arguments), start, one_instant, one_dt
-    )
+    attempt = eqx.filter_closure_convert(partial(stepper.attempt, flow), start, one_instant, one_dt)
     visit = eqx.filter_closure_convert(visit, start, memory, one_instant, one_row)
     shapes = jax.eval_shape(lambda: visit(start, memory, one_instant, one_row)[2])
 
