@@ -95,9 +95,9 @@ class Analysis(eqx.Module):
         if not self.n_states:
             return text + " The variables follow the inputs and the noise with no memory."
         rates, zero = -np.real(self.poles), 1e-12 * abs(self.poles).max()
-        if growing := (rates < -zero).sum():
+        if growing := int((rates < -zero).sum()):
             text += f" Unstable at these values, with {_count(growing, 'growing mode')}."
-        if lasting := (abs(rates) <= zero).sum():
+        if lasting := int((abs(rates) <= zero).sum()):
             text += (
                 f" It has {_count(lasting, 'mode')} with no decay, so Stationary() cannot serve."
             )

@@ -134,7 +134,7 @@ def test_the_positioning_system_agrees_with_least_squares(real_data):
         noise=["w"],
         outputs=["qm"],
         output_std="r",
-        initial=dj.Known({}, std=0.01),
+        initial=dj.Known({"qm": data.y[0, 0]}, std={"qm": 1e-4, "v": 0.01}),
     )
     result = dj.fit(axis, data)
     assert result.status == "converged"
