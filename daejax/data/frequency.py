@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float
 
 from daejax.arrays import Matrix, is_concrete, namespace, require_x64
 from daejax.data.fourier import Sampling, transform
-from daejax.data.record import Data, _constant, _names
+from daejax.data.record import Data, checked_constant, column_names
 from daejax.errors import DataError
 
 
@@ -69,8 +69,8 @@ class FrequencyData(eqx.Module):
         self.omega = omega = _frequencies(omega)
         self.Y = Y = _spectra("Y", Y, len(omega), axes=3 if U is None else 2)
         self.U = U = None if U is None else _spectra("U", U, len(omega), axes=2)
-        self.outputs = _names("outputs", outputs, Y)
-        self.inputs = _names("inputs", inputs, Y[:, 0] if U is None else U)
+        self.outputs = column_names("outputs", outputs, Y)
+        self.inputs = column_names("inputs", inputs, Y[:, 0] if U is None else U)
         if relative not in (True, False):
             raise DataError(f"relative is {relative!r}. Give True or False.")
         if relative and weights is not None and isinstance(weights, str):
@@ -83,7 +83,7 @@ class FrequencyData(eqx.Module):
             _refuse(bad, Y, "Y", self.outputs, "Drop the row, or give the value a weight of 0.")
         if U is not None and is_concrete(U):
             _refuse(~np.isfinite(U), U, "U", self.inputs, "Drop the row.")
-        self.constants = {name: _constant(name, value) for name, value in (constants or {}).items()}
+        self.constants = {name: checked_constant(name, value) for name, value in (constants or {}).items()}
         if sampling is not None and len(sampling.u_spectra) != len(omega):
             raise DataError("These spectra come from a record. Choose their band in from_time.")
         self.sampling = sampling

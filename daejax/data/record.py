@@ -64,8 +64,8 @@ class Data(eqx.Module):
         y = None if y is None else _table("y", y, len(t))
         u = np.zeros((len(t), 0)) if u is None else _table("u", u, len(t))
         self.hold = hold
-        self.outputs = _names("outputs", outputs, y)
-        self.inputs = _names("inputs", inputs, u)
+        self.outputs = column_names("outputs", outputs, y)
+        self.inputs = column_names("inputs", inputs, u)
         if y is not None:
             _refuse(np.isinf, y, "Output", self.outputs, "Mark a missing value with NaN.")
         _refuse(_not_finite, u, "Input", self.inputs, "Inputs have no gaps: fill the value in.")
@@ -73,7 +73,7 @@ class Data(eqx.Module):
             _refuse_steps(t, u)
         derivatives = _derivatives(u_derivatives, u, hold, self.inputs)
         variances = None if y_var is None else _variances(y_var, y, len(t), self.outputs)
-        known = {name: _constant(name, value) for name, value in (constants or {}).items()}
+        known = {name: checked_constant(name, value) for name, value in (constants or {}).items()}
         self.t, self.y, self.u, self.u_derivatives, self.y_var, self.constants = jax.tree.map(
             _on_device, (t, y, u, derivatives, variances, known)
         )
@@ -151,7 +151,7 @@ def _table(label: str, value: Any, samples: int) -> Any:
     return table[:, None] if table.ndim == 1 else table
 
 
-def _names(label: str, names: Sequence[str] | None, table: Any) -> tuple[str, ...] | None:
+def column_names(label: str, names: Sequence[str] | None, table: Any) -> tuple[str, ...] | None:
     if names is None:
         return None
     names = (names,) if isinstance(names, str) else tuple(names)
@@ -220,7 +220,7 @@ def _variances(value: Any, y: Any, samples: int, names: Sequence[str] | None) ->
     return variances
 
 
-def _constant(name: str, value: Any) -> Any:
+def checked_constant(name: str, value: Any) -> Any:
     constant = _numbers(f"The constant {name!r}", value)
     if is_concrete(constant) and not np.isfinite(constant).all():
         raise DataError(f"The constant {name!r} is {constant}. Give it a finite value.")

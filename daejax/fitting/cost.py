@@ -109,9 +109,6 @@ class Probe:
     def of(cost: Cost, *others: Any, watch: Callable[[float], None] | None = None) -> "Probe":
         return Probe(cost, is_staging() or not is_concrete(cost, others), watch)
 
-    def value(self, theta: Any) -> Any:
-        return self.cost(theta)[0] if self.traced else self.gradient(theta)[0]
-
     def gradient(self, theta: Any) -> tuple[Any, Any]:
         """The cost, which is `inf` unless the gradient is finite too, and the gradient."""
         if self.frugal:

@@ -77,7 +77,7 @@ def profile(result: Fit, name: str, *, level: float = 0.95) -> Profile:
         model, data, Likelihood.of(model, data, result.options), None, result.prior
     )
     walk = _Walk(Probe.of(cost), result, index, chart)
-    if abs(walk.probe.value(result.numbers.estimate) - result.objective) > 1e-6 * (
+    if abs(walk.probe.gradient(result.numbers.estimate)[0] - result.objective) > 1e-6 * (
         1 + abs(result.objective)
     ):
         raise ModelError(

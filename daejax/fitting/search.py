@@ -10,14 +10,15 @@ from daejax.fitting.control import branch, choose, loop
 from daejax.fitting.cost import Point, Probe
 from daejax.fitting.trust import descend, rounding
 from daejax.fitting.unknowns import Chart
-from daejax.fitting.verdict import Role, Verdict, judge, rescaled
+from daejax.fitting.ladder import Role
+from daejax.fitting.verdict import Verdict, judge, rescaled
 from daejax.inference.terms import Outcome
 
 # The gain of a further Newton step: below the first the search stops, below the second it has
 # converged, and below the third it may finish what another optimiser began.
 _DONE, _CONVERGED, _NEAR = 1e-11, 1e-6, 0.5
 # Steps before the Hessian is renewed, and how often that may happen.
-_ROUND, _ROUNDS = 100, 40
+_ROUND, _ROUNDS = 50, 40
 
 
 class Status(IntEnum):
@@ -58,12 +59,12 @@ def search(probe: Probe, chart: Chart, theta: Any, optimizer: Any, max_steps: An
         start = probe, chart, verdict.better, verdict.curvature
         budget = left if once else xp.minimum(left, _ROUND)
         if optimizer == "trust-region":
-            return descend(*start, budget)
+            return descend(*start, budget)[::2]
         near = verdict.decrement < (_CONVERGED if own else _NEAR)
-        polished = descend(*start, xp.where(near, _ROUND if once else budget, -1))
+        polished = descend(*start, xp.where(near, _ROUND if once else budget, -1))[::2]
         if own:
             return branch(
-                ~near, lambda: descend(*start, budget, gauss_newton=True), lambda: polished
+                ~near, lambda: descend(*start, budget, gauss_newton=True)[::2], lambda: polished
             )
         return branch(~near, lambda: optimizers.run(optimizer, *start, budget), lambda: polished)
 
@@ -75,7 +76,7 @@ def search(probe: Probe, chart: Chart, theta: Any, optimizer: Any, max_steps: An
         sound = smooth & (point.cost < np.inf)
         safe = choose(sound, point, _nowhere(xp, theta).point)
         scaled = rescaled(chart._replace(scale=state.scale), safe)
-        verdict = judge(probe, scaled, safe, sound)
+        verdict = judge(probe, scaled, safe)
         status = _status(xp, point, verdict, sound, steps >= max_steps)
 
         escapes = (verdict.better != theta).any()

@@ -16,6 +16,7 @@ from daejax.fitting.unknowns import Chart
 _RADIUS = 2.0
 # The search ends when the model promises less than this.
 _ENOUGH = 1e-14
+_NUMB = 1e-9
 _SHIFTS = np.append(0.0, 2.0 ** np.arange(-40, 0.1, 0.25))
 
 
@@ -32,8 +33,8 @@ class _State(NamedTuple):
 
 def descend(
     probe: Probe, chart: Chart, theta: Any, curvature: Any, budget: Any, gauss_newton: bool = False
-) -> tuple[Any, Any]:
-    """The best point within `budget` trial steps, and how many were taken.
+) -> tuple[Any, Any, Any]:
+    """The best point within `budget` trial steps, its cost, and how many steps were taken.
 
     `curvature` is a positive semi-definite start for the model; all zero if there is none.
     """
@@ -62,7 +63,9 @@ def descend(
         radius = xp.where(first, state.radius, xp.where(accepted, radius, length / 3))
         theta, cost, gradient = choose(accepted, (theta, cost, gradient), state[:3])
         radius = xp.minimum(radius, _RADIUS * xp.maximum(_length(curvature, state.step != 0), 1))
-        step, promise = _step(curvature, gradient, radius)
+        # The model alone would carry a value that has ceased to matter on and on towards its bound.
+        live = ~chart.held & ~(chart.bounded & (abs(gradient) < _NUMB))
+        step, promise = _step(restricted(curvature, live), gradient * live, radius)
         return _State(theta, cost, gradient, curvature, radius, step, promise, state.count + 1)
 
     def go_on(state: _State) -> Any:
@@ -71,7 +74,7 @@ def descend(
     zero, number = xp.zeros_like(theta), xp.asarray
     start = _State(theta, number(0.0), zero, curvature, number(1.0), zero, number(1.0), number(-1))
     state = loop(probe.traced, go_on, trial, start)
-    return state.theta, state.count
+    return state.theta, state.cost, state.count
 
 
 def rounding(cost: Any) -> Any:
@@ -83,6 +86,11 @@ def stiffness(curvature: Any) -> Any:
     """Factors that leave most coordinates alone, and keep the sharpest from swamping the rest."""
     xp = namespace(curvature)
     return xp.maximum(xp.sqrt(abs(xp.diag(curvature))) / 1e4, 1.0)
+
+
+def restricted(matrix: Any, kept: Any) -> Any:
+    """The identity in the rows and columns that are not `kept`."""
+    return namespace(matrix, kept).where(kept & kept[:, None], matrix, np.eye(len(kept)))
 
 
 def _length(curvature: Any, step: Any) -> Any:

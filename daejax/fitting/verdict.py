@@ -1,43 +1,28 @@
 """Whether a point is an optimum, and what the data say about each unknown there.
 
-The Hessian decides wherever it has curvature. Where it has next to none, it cannot tell a bound
-from a plateau or a ridge, so the cost itself is tried along a ladder of growing steps. Every
-threshold is in units of log-likelihood or of correlation, so no verdict depends on units.
+The Hessian decides wherever it has curvature, and the ladder elsewhere. Every threshold is in units
+of log-likelihood or of correlation, so no verdict depends on the units of the parameters.
 """
 
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from daejax.arrays import namespace
-from daejax.fitting.control import choose, loop
 from daejax.fitting.cost import Point, Probe
-from daejax.fitting.trust import rounding, stiffness
+from daejax.fitting.ladder import Role, climb
+from daejax.fitting.trust import restricted, stiffness
 from daejax.fitting.unknowns import Chart
 
 # Less curvature than this in the chart, a standard error of e^30, calls for the ladder.
 _FAINT = 1e-3
-_LADDER = np.array([0.01, 0.1, 0.5, 1, 2, 4, 6, 9, 12, 16, 20, 25, 30])
-_RUNGS = np.concatenate([_LADDER, -_LADDER])
-# A side is flat if the cost rises less than the first on its near rungs; the second is a real rise.
-_FLAT, _RISE = 1e-4, 1e-2
 # An eigenvalue of the Hessian in correlation form is zero below this.
 _NULL = 1e-10
 
 
-class Role(IntEnum):
-    """What the data say about an unknown."""
-
-    DETERMINED = 0
-    AT_BOUND = 1
-    TANGLED = 2  # Only a combination with others is determined.
-    NO_EFFECT = 3
-    RUNS_OFF = 4  # The likelihood is highest at infinity.
-
-
 class Verdict(NamedTuple):
-    """
+    """What is known about a point.
+
     Attributes:
         inverse: A generalised inverse of the Hessian over the unknowns that are not at a bound.
         null: Columns that span the directions in which the cost is flat. The rest are zero.
@@ -66,34 +51,42 @@ def rescaled(chart: Chart, point: Point) -> Chart:
     return chart._replace(scale=xp.where(useful, scale, chart.scale))
 
 
-def judge(probe: Probe, chart: Chart, point: Point, near: Any) -> Verdict:
-    """The verdict on a point with finite derivatives. The ladder is tried only if it is `near`."""
-    xp, size = probe.xp, len(point.theta)
-    slope, bend = chart.derivatives(point.theta)
-    charted = point.hessian * slope * slope[:, None] + xp.diag(point.gradient * bend)
-    faint = abs(xp.diag(charted)) < _FAINT
+def judge(probe: Probe, chart: Chart, point: Point) -> Verdict:
+    """The verdict on a point with finite derivatives."""
+    xp, spread = probe.xp, _spread(point)
+    # Ridges tend to be products of powers, which are straight where the chart is a logarithm.
+    clear = abs(point.theta) * spread > 3
+    logarithmic = chart._replace(scale=xp.where(clear, 1e-12 * abs(point.theta), chart.scale))
+    charted = _charted(logarithmic, point)
+    alone = (abs(xp.diag(charted)) < _FAINT) & ~chart.held & (point.cost < np.inf)
     scale = stiffness(charted)
-    values, vectors = xp.linalg.eigh(_restricted(charted / scale / scale[:, None], ~faint))
-    directions = vectors.T / scale
-    directions = xp.vstack(
-        [np.eye(size), directions / abs(directions).max(axis=1, initial=0)[:, None]]
-    )
-    doubtful = xp.concatenate([faint & ~chart.held, values < _FAINT]) & near
-    roles, better = _climb(probe, chart, point, directions, doubtful)
+    kept = ~alone & ~chart.held & (point.cost < np.inf)
+    values, vectors = xp.linalg.eigh(restricted(charted / scale / scale[:, None], kept))
+    # The ladder is costly, and of no use while a plain descent still gains.
+    pull = vectors.T @ (kept * point.gradient * logarithmic.derivatives(point.theta)[0] / scale)
+    resting = (pull**2 / xp.maximum(abs(values), _FAINT)).sum() < _FAINT
+    along = vectors * (values < _FAINT) / scale[:, None]
+    projector = along @ along.T
+    share = xp.diag(projector)[:, None]
+    ridges = xp.where(resting & (share > 0.01), projector / share, 0.0)
+    roles, better = climb(probe, logarithmic, point, _positive(charted), alone & resting, ridges)
 
-    free = ~chart.held & ~(faint & (roles != Role.DETERMINED))
-    inverse, null, decrement, saddle = _invert(point, free, slope)
-    tangled = (roles == Role.DETERMINED) & ((null**2).sum(axis=1) > 1e-6)
-    roles = xp.where(tangled, int(Role.TANGLED), roles)
-    values, vectors = xp.linalg.eigh(charted / scale / scale[:, None])
-    curvature = (vectors * abs(values)) @ vectors.T * scale * scale[:, None]
-    return Verdict(
-        roles, inverse, null / _spread(point)[:, None], decrement, saddle, better, curvature
-    )
+    free = ~chart.held & (roles == Role.DETERMINED)
+    inverse, null, decrement, saddle = _invert(point, free, chart.derivatives(point.theta)[0])
+    roles = xp.where((null**2).sum(axis=1) > 1e-6, int(Role.TANGLED), roles)
+    curvature = _positive(_charted(chart, point))
+    return Verdict(roles, inverse, null / spread[:, None], decrement, saddle, better, curvature)
 
 
-def _restricted(matrix: Any, kept: Any) -> Any:
-    return namespace(matrix, kept).where(kept & kept[:, None], matrix, np.eye(len(kept)))
+def _charted(chart: Chart, point: Point) -> Any:
+    slope, bend = chart.derivatives(point.theta)
+    return point.hessian * slope * slope[:, None] + np.eye(len(slope)) * point.gradient * bend
+
+
+def _positive(hessian: Any) -> Any:
+    scale = stiffness(hessian)
+    values, vectors = namespace(hessian).linalg.eigh(hessian / scale / scale[:, None])
+    return (vectors * abs(values)) @ vectors.T * scale * scale[:, None]
 
 
 def _spread(point: Point) -> Any:
@@ -104,7 +97,7 @@ def _spread(point: Point) -> Any:
 
 def _invert(point: Point, free: Any, slope: Any) -> tuple[Any, Any, Any, Any]:
     xp, spread = namespace(point, free), _spread(point)
-    values, vectors = xp.linalg.eigh(_restricted(point.hessian / spread / spread[:, None], free))
+    values, vectors = xp.linalg.eigh(restricted(point.hessian / spread / spread[:, None], free))
     vectors = vectors * free[:, None]
     # Beside a curved ridge, what is left of the gradient shows up as curvature along the ridge.
     doubt = xp.where(free, abs(point.gradient) / xp.where(free, slope * spread**2, 1.0), 0.0)
@@ -116,42 +109,3 @@ def _invert(point: Point, free: Any, slope: Any) -> tuple[Any, Any, Any, Any]:
     return inverse, vectors * flat, decrement, (values < -zero).any()
 
 
-def _climb(
-    probe: Probe, chart: Chart, point: Point, directions: Any, doubtful: Any
-) -> tuple[Any, Any]:
-    """Try the ladder along each doubtful direction. Returns the roles, and the best point seen."""
-    xp, size = probe.xp, len(point.theta)
-    order = xp.argsort(~doubtful, stable=True)
-    rungs = xp.asarray(_RUNGS)
-
-    def along(state: tuple[Any, Any, Any, Any]) -> tuple[Any, Any, Any, Any]:
-        count, roles, best, better = state
-        direction = directions[order[count]]
-
-        def rung(state: tuple[Any, Any]) -> tuple[Any, Any]:
-            cost = probe.value(chart.move(point.theta, rungs[state[0]] * direction))
-            return state[0] + 1, xp.where(state[0] == np.arange(len(_RUNGS)), cost, state[1])
-
-        start = xp.asarray(0), xp.zeros(len(_RUNGS))
-        rises = loop(probe.traced, lambda s: s[0] < len(_RUNGS), rung, start)[1] - point.cost
-        lowest = rises.argmin()
-        found = rises[lowest], chart.move(point.theta, rungs[lowest] * direction)
-        best, better = choose(rises[lowest] < best, found, (best, better))
-
-        sides = xp.where(xp.isfinite(rises), rises, 0.0).reshape(2, -1)
-        flat, rising = (sides[:, _LADDER <= 6] < _FLAT).all(axis=1), (sides > _RISE).any(axis=1)
-        heading = direction * xp.where(flat[0] & rising[1], 1, xp.where(flat[1] & rising[0], -1, 0))
-        moving, alone = abs(heading) > 0.1, order[count] < size
-        endless = moving & xp.isinf(xp.where(heading > 0, chart.upper, chart.lower))
-        role = xp.where(moving, xp.where(alone, int(Role.AT_BOUND), int(Role.TANGLED)), 0)
-        role = xp.where(endless, int(Role.RUNS_OFF), role)
-        role = xp.where(
-            alone & flat.all() & ~rising.any() & (direction != 0), int(Role.NO_EFFECT), role
-        )
-        return count + 1, xp.maximum(roles, role), best, better
-
-    start = xp.asarray(0), xp.zeros(size, int), -1e-6 - 100 * rounding(point.cost), point.theta
-    if size == 0:
-        return start[1], point.theta
-    _, roles, _, better = loop(probe.traced, lambda s: s[0] < doubtful.sum(), along, start)
-    return roles, better

@@ -71,10 +71,10 @@ def flatness(power: np.ndarray) -> tuple[np.ndarray, float, Test]:
     count, power = len(power), np.cumsum(power)
     curve, line = power / (power[-1] or 1.0), np.arange(count) / (count - 1)
     distance = max((curve[:-1] - line[:-1]).max(), (line[1:] - curve[:-1]).max())
-    # Stephens' correction makes Kolmogorov's limit serve for short series too.
-    size = np.sqrt(count - 1) + 0.12 + 0.11 / np.sqrt(count - 1)
-    test = Test(float(distance), float(scipy.special.kolmogorov(size * distance)))
-    return curve, float(1.358 / size), test
+    from scipy.stats import kstwo  # Slow to import.
+
+    test = Test(float(distance), float(kstwo.sf(distance, count - 1)))
+    return curve, float(kstwo.isf(0.05, count - 1)), test
 
 
 def follows_spectrum(errors: np.ndarray, source: np.ndarray, terms: int) -> Test:

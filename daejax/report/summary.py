@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from daejax.fitting.result import Fit
-from daejax.fitting.verdict import Role
+from daejax.fitting.ladder import Role
 from daejax.report.explain import notes
 
 _HEADINGS = ("parameter", "estimate", "std error", "t", "P>|t|", "[0.025", "0.975]", "")

@@ -200,7 +200,7 @@ def test_the_objective_is_the_cost_in_unconstrained_coordinates(data):
     jacobian = jax.jacfwd(lambda x: jnp.stack(list(objective.to_params(x).values())))(x)
     assert objective.to_params(objective.x0) == pytest.approx(dict(a=1.0, s=0.5, r=0.2, b=1.0))
     assert jax.jit(objective)(x) == pytest.approx(-ou_pointwise(params, data).sum(), rel=1e-11)
-    assert objective.log_density(x) == pytest.approx(np.linalg.slogdet(jacobian)[1] - objective(x), rel=1e-11)
+    assert objective.log_density(x) == pytest.approx(np.linalg.slogdet(jacobian)[1] - float(objective(x)), rel=1e-11)
 
 
 @pytest.mark.parametrize("seed", range(5))

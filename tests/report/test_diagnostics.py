@@ -25,7 +25,7 @@ def test_innovations_and_their_tests_match_statsmodels():
     assert found.input_tests["y0"]["u0"].statistic == pytest.approx(200 * regression.rsquared)
     assert found.input_correlation[0, 0, 0] == pytest.approx(np.corrcoef(errors, u)[0, 1])
     curve = found.periodogram["y0"].cumulated
-    assert found.whiteness["y0"] == pytest.approx(tuple(scipy.stats.kstest(curve[:-1], "uniform")), abs=0.01)
+    assert found.whiteness["y0"] == pytest.approx(tuple(scipy.stats.kstest(curve[:-1], "uniform")))
     assert found.passed
 
 
@@ -40,7 +40,7 @@ def test_the_verdict_names_what_is_wrong():
     }
     for finding, y in spoiled.items():
         found = dj.diagnose(result, data=data.replace(y=y))
-        assert not found.passed and finding in found.verdict
+        assert not found.passed and finding in found.verdict, finding
 
 
 def test_white_noise_with_gaps_fails_each_test_one_time_in_twenty():
