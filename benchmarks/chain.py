@@ -73,7 +73,9 @@ def discretized(theta, dt, xp=np, expm=scipy.linalg.expm):
     C, R, s = theta[:n], theta[n:-2], theta[-2]
     difference, zero = np.eye(n) - np.eye(n, k=1), np.zeros
     A, B = -(difference.T / R) @ difference / C[:, None], np.eye(n, 1) / C[:, None]
-    block = xp.block([[A, xp.diag((s / C) ** 2), B], [zero((n, n)), -A.T, zero((n, 1))], [zero((1, 2 * n + 1))]])
+    block = xp.block(
+        [[A, xp.diag((s / C) ** 2), B], [zero((n, n)), -A.T, zero((n, 1))], [zero((1, 2 * n + 1))]]
+    )
     exponential = expm(block * dt[:, None, None])[:, :n]
     Phi = exponential[..., :n]
     return Phi, exponential[..., -1], exponential[..., n:-1] @ Phi.swapaxes(1, 2)
@@ -116,7 +118,9 @@ def dynamax_peer(data, n):
     dt = steps_of(data)
 
     def log_likelihood(theta, y, u):
-        Phi, Gamma, Q = (x[0] if len(dt) == 1 else x for x in discretized(theta, dt, jnp, jax.scipy.linalg.expm))
+        Phi, Gamma, Q = (
+            x[0] if len(dt) == 1 else x for x in discretized(theta, dt, jnp, jax.scipy.linalg.expm)
+        )
         params = make_lgssm_params(
             jnp.zeros(n), jnp.eye(n), Phi, Q, sensors(n), theta[-1] ** 2 * jnp.eye(2),
             dynamics_input_weights=Gamma[..., None], emissions_input_weights=jnp.zeros((2, 1)),
@@ -139,7 +143,11 @@ def cuthbert_peer(data, n):
         # Its first state comes before a step, so the first sample gets a step that does nothing.
         def dynamics(k):
             j, moves = jnp.minimum(k - 2, len(dt) - 1), k > 1
-            return jnp.where(moves, Phi[j], np.eye(n)), moves * Gamma[j] * u[k - 2], jnp.where(moves, roots[j], 1e-9 * np.eye(n))
+            return (
+                jnp.where(moves, Phi[j], np.eye(n)),
+                moves * Gamma[j] * u[k - 2],
+                jnp.where(moves, roots[j], 1e-9 * np.eye(n)),
+            )
 
         def observation(k):
             return jnp.asarray(sensors(n)), jnp.zeros(2), theta[-1] * jnp.eye(2), y[k - 1]

@@ -39,14 +39,18 @@ def simulate(count, random):
     A = np.array([[-1 / R1, 1 / R1], [1 / R1, -1 / R1 - 1 / R2]]) / [[C1], [C2]]
     Phi = scipy.linalg.expm(A * STEP)
     Gamma = np.linalg.solve(A, Phi - np.eye(2))[:, 0] / C1
-    P = scipy.linalg.solve_continuous_lyapunov(A, -np.diag([s / C1, s / C2]) ** 2)
+    P = scipy.linalg.solve_continuous_lyapunov(A, -(np.diag([s / C1, s / C2]) ** 2))
     root = np.linalg.cholesky(P - Phi @ P @ Phi.T)
     u = np.repeat(random.choice([-1.0, 1.0], (SAMPLES // 20, count)), 20, axis=0)
     x = [0.3 * random.normal(size=(count, 2))]
     for held in u[:-1]:
         x.append(x[-1] @ Phi.T + np.outer(held, Gamma) + random.normal(size=(count, 2)) @ root.T)
     T1, T2 = np.transpose(x)
-    return u.T, T1 + r * random.normal(size=T1.shape), {"T1": T1, "T2": T2, "q1": (T1 - T2) / R1, "q2": T2 / R2}
+    return (
+        u.T,
+        T1 + r * random.normal(size=T1.shape),
+        {"T1": T1, "T2": T2, "q1": (T1 - T2) / R1, "q2": T2 / R2},
+    )
 
 
 def main(count=1000):
@@ -54,12 +58,23 @@ def main(count=1000):
     u, y, variables = simulate(count, random)
     datasets = [dj.Data(t, *each) for each in zip(y, u, strict=True)]
     results = dj.fit_each(MODEL, datasets)
-    print(f"{count} records of {SAMPLES} samples on {jax.devices()[0].device_kind}; {results.converged.sum()} fits converged")
+    print(
+        f"{count} records of {SAMPLES} samples on {jax.devices()[0].device_kind}; "
+        f"{results.converged.sum()} fits converged"
+    )
     intervals = results.confidence_intervals()
-    coverage = {name: ((intervals[name][0] < true) & (true < intervals[name][1])).mean() for name, true in TRUE.items()}
+    coverage = {
+        name: ((intervals[name][0] < true) & (true < intervals[name][1])).mean()
+        for name, true in TRUE.items()
+    }
     smoothed = [dj.smooth(MODEL, each.params, each.data) for each in results]
     for name, truth in variables.items():
-        scores = np.array([(each[name].mean - row) / each[name].std for each, row in zip(smoothed, truth, strict=True)])
+        scores = np.array(
+            [
+                (each[name].mean - row) / each[name].std
+                for each, row in zip(smoothed, truth, strict=True)
+            ]
+        )
         coverage[f"smoothed {name}"] = (abs(scores) < 1.959964).mean()
     for name, share in coverage.items():
         print(f"  {name:12} {share:.1%}")

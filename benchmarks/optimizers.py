@@ -39,14 +39,27 @@ def problems():
         params=positive(ke=0.1, ka=1.5, Cl=0.04, r=1), outputs={"conc": "body * ke / Cl"},
         output_std={"conc": "r"}, initial=dj.Known({"gut": 4.02}),
     )  # fmt: skip
-    yield "theophylline", drug, dj.read_data(DATA / "theoph" / "Theoph.csv", time="Time", outputs=["conc"], where={"Subject": 1})
+    yield (
+        "theophylline",
+        drug,
+        dj.read_data(
+            DATA / "theoph" / "Theoph.csv", time="Time", outputs=["conc"], where={"Subject": 1}
+        ),
+    )
 
 
-print("| record | optimiser | reach the best | median steps | first fit | later fits |\n|---|---|---|---|---|---|")
+print(
+    "| record | optimiser | reach the best | median steps | first fit | later fits |\n"
+    + "|---" * 6
+    + "|"
+)
 for label, model, data in problems():
     random = np.random.default_rng(0)
     bounded = {name: each.value for name, each in model.unknowns.items() if each.lower is not None}
-    starts = [{name: value * 10 ** random.uniform(-1, 1) for name, value in bounded.items()} for _ in range(20)]
+    starts = [
+        {name: value * 10 ** random.uniform(-1, 1) for name, value in bounded.items()}
+        for _ in range(20)
+    ]
     best = dj.fit(model, data).log_likelihood
     for optimizer in ("trust-region", "gauss-newton", "lbfgs", "bfgs"):
         jax.clear_caches()
@@ -56,4 +69,8 @@ for label, model, data in problems():
             clock.append(time.perf_counter())
         reached = sum(each.converged and each.log_likelihood > best - 1e-6 for each in results)
         steps, seconds = np.median([each.n_steps for each in results]), np.diff(clock)
-        print(f"| {label} | {optimizer} | {reached} of 20 | {steps:.0f} | {seconds[0]:.1f} s | {1000 * np.median(seconds[1:]):.0f} ms |", flush=True)
+        print(
+            f"| {label} | {optimizer} | {reached} of 20 | {steps:.0f} | "
+            f"{seconds[0]:.1f} s | {1000 * np.median(seconds[1:]):.0f} ms |",
+            flush=True,
+        )

@@ -30,7 +30,9 @@ SIZES = (2, 4, 8, 16, 32)
 
 
 def row(work, ours, beside, theirs, target, met, unit="s"):
-    return dict(work=work, ours=ours, beside=beside, theirs=theirs, target=target, met=bool(met), unit=unit)
+    return dict(
+        work=work, ours=ours, beside=beside, theirs=theirs, target=target, met=bool(met), unit=unit
+    )
 
 
 def gradient_of(data, n=4):
@@ -50,18 +52,44 @@ def agree(ours, theirs, tolerance=1e-6):
 def likelihood():
     theta, rows, seconds = chain.flat(chain.true_values()), [], {}
     irregular_target = 100 if VERSION != "0.10" else 30
-    for samples, kind, target in [(100_000, "regular", 300), (10_000, "irregular", irregular_target), (100_000, "gaps", None)]:
+    for samples, kind, target in [
+        (100_000, "regular", 300),
+        (10_000, "irregular", irregular_target),
+        (100_000, "gaps", None),
+    ]:
         data = chain.record(samples, kind)
         ours, first, seconds[kind] = gradient_of(data)
         peer = chain.statsmodels_peer(data)
-        theirs, _, slow = timed(lambda peer=peer: np.append(peer.loglike(theta), peer.score(theta)), repeats=2 * bool(target))
+        theirs, _, slow = timed(
+            lambda peer=peer: np.append(peer.loglike(theta), peer.score(theta)),
+            repeats=2 * bool(target),
+        )
         agree(ours, theirs)
         if target:
             work = f"value and gradient, {samples:,} {kind} samples"
-            rows += [row(work, seconds[kind], "statsmodels", slow, f"{target}× faster", slow > target * seconds[kind])]
+            rows += [
+                row(
+                    work,
+                    seconds[kind],
+                    "statsmodels",
+                    slow,
+                    f"{target}× faster",
+                    slow > target * seconds[kind],
+                )
+            ]
             rows += [row(f"its first call, {kind}", first, "statsmodels", slow, "", True)]
     gaps, whole = seconds["gaps"], seconds["regular"]
-    return [*rows, row("100,000 regular samples with 10 gaps of 20", gaps, "no gaps", whole, "at most 5× slower", gaps < 5 * whole)]
+    return [
+        *rows,
+        row(
+            "100,000 regular samples with 10 gaps of 20",
+            gaps,
+            "no gaps",
+            whole,
+            "at most 5× slower",
+            gaps < 5 * whole,
+        ),
+    ]
 
 
 def smoother():
@@ -71,28 +99,58 @@ def smoother():
     peer = chain.statsmodels_peer(data)
     smoothed, _, theirs = timed(lambda: peer.smooth(theta, return_ssm=True), repeats=2)
     np.testing.assert_allclose(found.mean[:, :4], smoothed.smoothed_state.T, atol=1e-7)
-    np.testing.assert_allclose(found.std[:, :4] ** 2, smoothed.smoothed_state_cov.diagonal(), atol=1e-8)
+    np.testing.assert_allclose(
+        found.std[:, :4] ** 2, smoothed.smoothed_state_cov.diagonal(), atol=1e-8
+    )
     rows += [row("smoothing 100,000 samples", ours, "statsmodels", theirs, "faster", ours < theirs)]
     long = chain.record(1_000_000)
     longer = timed(lambda: dj.smooth(chain.model(), {}, long), repeats=3)[2]
-    return [*rows, row("smoothing 1,000,000 samples", longer, "100,000 samples", ours, "about 10× slower", longer < 15 * ours)]
+    return [
+        *rows,
+        row(
+            "smoothing 1,000,000 samples",
+            longer,
+            "100,000 samples",
+            ours,
+            "about 10× slower",
+            longer < 15 * ours,
+        ),
+    ]
 
 
 def fits():
     datasets = [chain.record(500, seed=seed) for seed in range(1000)]
     start = {name: 1.5 * value for name, value in chain.true_values().items()}
-    results, first, ours = timed(lambda: dj.fit_each(chain.model(), datasets, start=start), repeats=1)
+    results, first, ours = timed(
+        lambda: dj.fit_each(chain.model(), datasets, start=start), repeats=1
+    )
     began = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        peers = [chain.statsmodels_peer(each).fit(chain.flat(start), disp=False, maxiter=1000, cov_type="approx") for each in datasets[:20]]
+        peers = [
+            chain.statsmodels_peer(each).fit(
+                chain.flat(start), disp=False, maxiter=1000, cov_type="approx"
+            )
+            for each in datasets[:20]
+        ]
         errors = [each.bse for each in peers]
     theirs = (time.perf_counter() - began) / len(peers)
-    shortfall = max(peer.llf - own for peer, own in zip(peers, results.log_likelihood, strict=False))
+    shortfall = max(
+        peer.llf - own for peer, own in zip(peers, results.log_likelihood, strict=False)
+    )
     assert shortfall < 1e-5, shortfall
-    np.testing.assert_allclose(np.median(np.array(errors)[:, 0] / results.std_errors["C"][:20, 0]), 1, rtol=0.01)
+    np.testing.assert_allclose(
+        np.median(np.array(errors)[:, 0] / results.std_errors["C"][:20, 0]), 1, rtol=0.01
+    )
     share = results.converged.mean()
     return [
-        row("each of 1,000 fits of 500 samples, errors included", ours / 1000, "statsmodels", theirs, "50× faster", theirs > 50 * ours / 1000),
+        row(
+            "each of 1,000 fits of 500 samples, errors included",
+            ours / 1000,
+            "statsmodels",
+            theirs,
+            "50× faster",
+            theirs > 50 * ours / 1000,
+        ),
         row("the same with compilation", first / 1000, "statsmodels", theirs, "", True),
         row("share of them that converge", 100 * share, "", None, "99%", share >= 0.99, "%"),
     ]
@@ -109,29 +167,53 @@ def states():
             theta, peers = chain.flat(chain.true_values(n)), {}
             for name, make in (("dynamax", chain.dynamax_peer), ("cuthbert", chain.cuthbert_peer)):
                 compiled = jax.jit(jax.value_and_grad(make(data, n)))
-                theirs, _, peers[name] = timed(lambda f=compiled, x=(theta, data.y, data.u): f(*x), repeats=2)
+                theirs, _, peers[name] = timed(
+                    lambda f=compiled, x=(theta, data.y, data.u): f(*x), repeats=2
+                )
                 # dynamax adds 1e-9 to the covariance of each innovation.
                 agree(ours, np.hstack(theirs), tolerance=1e-3 if name == "dynamax" else 1e-5)
             best = min(peers, key=peers.get)
             work = f"value and gradient, {n} states, {samples:,} {kind} samples"
-            rows += [row(work, seconds, best, peers[best], "faster", seconds < peers[best]) | {"curve": [kind, n, peers]}]
+            rows += [
+                row(work, seconds, best, peers[best], "faster", seconds < peers[best])
+                | {"curve": [kind, n, peers]}
+            ]
     return rows
 
 
 def run_script(name, *words):
     began = time.perf_counter()
-    done = subprocess.run([sys.executable, HERE / name, *words], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, HERE / name, *words], capture_output=True, text=True, check=True
+    )
     return float(done.stdout), time.perf_counter() - began
 
 
 def first_call():
     with tempfile.TemporaryDirectory() as cache:
-        runs = [run_script("first_call.py", *words) for words in (["plain"], ["daejax"], ["daejax", cache], ["daejax", cache])]
+        runs = [
+            run_script("first_call.py", *words)
+            for words in (["plain"], ["daejax"], ["daejax", cache], ["daejax", cache])
+        ]
     values, (plain, cold, _, warm) = zip(*runs, strict=True)
     np.testing.assert_allclose(values, values[0], atol=1e-4)
     return [
-        row("the house fit with errors, in a new process", cold, "a plain JAX script", plain, "no slower", cold <= plain),
-        row("the same with the compilation cache", warm, "that script", plain, "2× faster", 2 * warm < plain),
+        row(
+            "the house fit with errors, in a new process",
+            cold,
+            "a plain JAX script",
+            plain,
+            "no slower",
+            cold <= plain,
+        ),
+        row(
+            "the same with the compilation cache",
+            warm,
+            "that script",
+            plain,
+            "2× faster",
+            2 * warm < plain,
+        ),
     ]
 
 
@@ -145,11 +227,23 @@ def memory():
         ("10,000 fits of 500 samples", "fits", 4),
     ]:
         peak = run_script("memory.py", job)[0]
-        rows += [row(f"peak memory, {work}", peak, "", None, f"under {limit} GB" if limit else "", peak < (limit or np.inf), "GB")]
+        rows += [
+            row(
+                f"peak memory, {work}",
+                peak,
+                "",
+                None,
+                f"under {limit} GB" if limit else "",
+                peak < (limit or np.inf),
+                "GB",
+            )
+        ]
     return rows
 
 
-SECTIONS = {each.__name__: each for each in (likelihood, smoother, fits, states, first_call, memory)}
+SECTIONS = {
+    each.__name__: each for each in (likelihood, smoother, fits, states, first_call, memory)
+}
 
 
 def amount(value, unit):
@@ -169,14 +263,23 @@ def cell(each):
 
 def publish(figures):
     versions = sorted(figures, reverse=True)
-    by_work = [{each["work"]: each for name in SECTIONS for each in figures[v].get(name, ())} for v in versions]
+    by_work = [
+        {each["work"]: each for name in SECTIONS for each in figures[v].get(name, ())}
+        for v in versions
+    ]
     heads = [f"JAX {version}, {figures[version]['device']}" for version in versions]
     lines = ["| " + " | ".join(["work", "target", *heads]) + " |", "|---" * (2 + len(heads)) + "|"]
     for work, each in by_work[0].items():
-        lines += ["| " + " | ".join([work, each["target"], *(cell(rows.get(work)) for rows in by_work)]) + " |"]
+        lines += [
+            "| "
+            + " | ".join([work, each["target"], *(cell(rows.get(work)) for rows in by_work)])
+            + " |"
+        ]
     page = DOCS / "benchmarks.md"
     table = "\n".join(["<!-- table -->", *lines, "", "<!-- end -->"])
-    page.write_text(re.sub("<!-- table -->.*<!-- end -->", table, page.read_text(), flags=re.DOTALL))
+    page.write_text(
+        re.sub("<!-- table -->.*<!-- end -->", table, page.read_text(), flags=re.DOTALL)
+    )
     if "states" in figures[versions[0]]:
         plot(figures[versions[0]]["states"], versions[0])
 
@@ -185,8 +288,12 @@ def plot(rows, version):
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(1, 2, figsize=(8, 3.2), sharey=True, layout="constrained")
-    for panel, kind, samples in zip(axes, ("regular", "irregular"), ("10,000", "1,000"), strict=True):
-        times = [{"daejax": each["ours"]} | each["curve"][2] for each in rows if each["curve"][0] == kind]
+    for panel, kind, samples in zip(
+        axes, ("regular", "irregular"), ("10,000", "1,000"), strict=True
+    ):
+        times = [
+            {"daejax": each["ours"]} | each["curve"][2] for each in rows if each["curve"][0] == kind
+        ]
         for name in times[0]:
             panel.loglog(SIZES, [1000 * each[name] for each in times], "o-", label=name)
         panel.set(xlabel="states", title=f"{samples} {kind} samples, JAX {version}")

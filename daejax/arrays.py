@@ -70,7 +70,7 @@ def as_floats(value: Any) -> Any:
     The masked cells of a masked array become NaN.
     """
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     array = namespace(value).asarray(value)
     if array.dtype.kind not in "biufO" or value is None:
         raise TypeError(f"expected real numbers, not {array.dtype.name if array.ndim else value!r}")

@@ -88,7 +88,7 @@ GENERATOR = dict(J=0.5, k=2.0, L=1.2, R1=1.0, R2=3.0)
 
 @cache
 def generator_system(measured="u4", noise_degree=None):
-    """The report's generator. With `noise_degree`, noise of that relative degree joins the angle."""
+    """The report's generator. Noise of the relative degree `noise_degree` joins the angle."""
 
     def system(p):
         M1, M2, omega, theta, I, u1, u2, u3, u4 = rows = np.eye(9)
@@ -99,7 +99,8 @@ def generator_system(measured="u4", noise_degree=None):
         lags = dj.Spectrum([1.0], np.poly([-2.0] * noise_degree)) if noise_degree else None
         return dj.LinearDAE(
             E=jnp.stack(E), F=jnp.stack(F), G=rows[0], H=rows[GENERATOR_VARIABLES.index(measured)],
-            J=None if noise_degree is None else rows[0], noise=None if noise_degree is None else [lags],
+            J=None if noise_degree is None else rows[0],
+            noise=None if noise_degree is None else [lags],
             R=0.05**2, initial=dj.Known(0.0),
         )  # fmt: skip
 
@@ -109,7 +110,9 @@ def generator_system(measured="u4", noise_degree=None):
 def generator(measured="u4", noise_degree=None, **known):
     params = {name: dj.Param(value, lower=0) for name, value in GENERATOR.items()} | known
     system = generator_system(measured, noise_degree)
-    return dj.Model(system, params, variables=GENERATOR_VARIABLES, inputs=["angle"], outputs=[measured])
+    return dj.Model(
+        system, params, variables=GENERATOR_VARIABLES, inputs=["angle"], outputs=[measured]
+    )
 
 
 @cache

@@ -14,7 +14,9 @@ import daejax as dj
 
 
 class Truth(NamedTuple):
-    """x' = A x + B u + L w + b, z = V x + sum_j Dz[j] u^(j) + z0, y = H z + D u + y0 + e, x = T z."""
+    """x' = A x + B u + L w + b, z = V x + sum_j Dz[j] u^(j) + z0, x = T z;
+    y = H z + D u + y0 + e.
+    """
 
     A: np.ndarray
     B: np.ndarray
@@ -157,7 +159,7 @@ def forced(truth, derivatives, dt):
 
 
 class Dense:
-    """The joint Gaussian of the variables at the samples, then at the times `at`, and the outputs."""
+    """The joint Gaussian of the outputs, and of the variables at the samples and then `at`."""
 
     def __init__(self, truth, initial, data, at=()):
         t, n = np.asarray(data.t), len(truth.A)

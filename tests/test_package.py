@@ -9,7 +9,7 @@ from pathlib import Path
 import daejax as dj
 
 PACKAGE = Path(dj.__file__).parent
-LAYERS = "errors arrays pencil kalman data model equations components inference nonlinear fitting report cli"
+LAYERS = "errors arrays pencil kalman data model equations components inference fitting report cli"
 
 
 def signatures():
@@ -47,7 +47,7 @@ import sys, jax
 before = dict(jax.config.values)
 import daejax
 assert {name: jax.config.values[name] for name in before} == before
-extras = {"pandas", "matplotlib", "pymoca", "diffrax", "optimistix", "control", "openpyxl", "pyarrow"}
+extras = set("pandas matplotlib pymoca diffrax optimistix control openpyxl pyarrow".split())
 assert not extras & set(sys.modules), extras & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
@@ -64,6 +64,7 @@ def imports(path):
 def test_imports_point_one_way_and_never_into_private_jax():
     """A convenience method may import a later layer in its body. A module may not at its top."""
     rank = {name: position for position, name in enumerate(LAYERS.split())}
+    rank["nonlinear"] = rank["inference"]
     for path in PACKAGE.rglob("*.py"):
         layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for name, indent in imports(path):

@@ -83,7 +83,9 @@ class FrequencyData(eqx.Module):
             _refuse(bad, Y, "Y", self.outputs, "Drop the row, or give the value a weight of 0.")
         if U is not None and is_concrete(U):
             _refuse(~np.isfinite(U), U, "U", self.inputs, "Drop the row.")
-        self.constants = {name: checked_constant(name, value) for name, value in (constants or {}).items()}
+        self.constants = {
+            name: checked_constant(name, value) for name, value in (constants or {}).items()
+        }
         if sampling is not None and len(sampling.u_spectra) != len(omega):
             raise DataError("These spectra come from a record. Choose their band in from_time.")
         self.sampling = sampling

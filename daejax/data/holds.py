@@ -1,6 +1,7 @@
 """The input between samples, as its derivatives at the start of each interval."""
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 

@@ -46,7 +46,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> LikelihoodRatio:
     for label, each in (("small", small), ("large", large)):
         if each.options.huber is not None or each.objective != -each.log_likelihood:
             raise ModelError(
-                f"The {label} fit has a prior or Huber's threshold, so the ratio is not chi-square. "
+                f"The {label} fit has a prior or Huber's threshold, which the test cannot take. "
                 "Fit both by plain maximum likelihood."
             )
         if not each.at_supremum:
@@ -62,8 +62,8 @@ def likelihood_ratio(small: Fit, large: Fit) -> LikelihoodRatio:
     )
     if df <= 0:
         raise ModelError(
-            f"The second fit has {large.n_params} parameters and the first {small.n_params}. Pass the "
-            "smaller model first. For models that are not nested, compare .aic."
+            f"The second fit has {large.n_params} parameters and the first {small.n_params}. Pass "
+            "the smaller model first. For models that are not nested, compare .aic."
         )
     if statistic < -1e-4:
         raise ModelError(

@@ -21,7 +21,7 @@ _SMALL = 20_000
 
 
 class Cost(eqx.Module):
-    """A function of the vector of unknowns, in the user's units. It is `inf` where there is a fault."""
+    """A function of the vector of unknowns, in the user's units. It is `inf` at a fault."""
 
     likelihood: Likelihood
     known: Values
@@ -133,7 +133,7 @@ class Probe:
         return Point(theta, cost, gradient, (hessian + hessian.T) / 2, outcome)
 
     def information(self, theta: Any) -> Any:
-        """The Gauss-Newton matrix, from the sensitivities of the innovations and their variances."""
+        """The Gauss-Newton matrix, from the sensitivities of innovations and their variances."""
         return self.run(_outer_products, theta)[0]
 
     def scatter(self, theta: Any) -> Any:

@@ -1,6 +1,6 @@
 """Maximum likelihood, or maximum a posteriori."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -62,6 +62,7 @@ def fit(
     errors: str | None = None,
     max_steps: int | None = None,
     progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
 ) -> Fit:
     """Estimate the model's unknowns. It works under `jit` and `vmap` too.
 
@@ -73,7 +74,7 @@ def fit(
         prior: A function from `params` to a log-density, added to the priors of each `Param`.
         starts: The number of searches. The others begin up to 10 times off the first, and the best
             result is kept.
-        method, burn_in, huber: As for `log_likelihood`.
+        method, burn_in, huber, devices: As for `log_likelihood`.
         errors: `"hessian"`, or `"sandwich"`, which stay right if the noise is not Gaussian and
             are the default with `huber`.
         max_steps: The most steps from each start: 1,000, or 5,000 for a transformation.
@@ -89,7 +90,7 @@ def fit(
     """
     options = Options(method, burn_in, huber)
     settings = Settings.of(optimizer, starts, max_steps, errors, options)
-    likelihood = Likelihood.of(model, data, options)
+    likelihood = Likelihood.of(model, data, options, devices)
     if is_concrete(count := likelihood.observations()) and count == 0:
         raise DataError(
             "There is nothing to fit: no output was measured, or burn_in drops them all."

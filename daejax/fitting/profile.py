@@ -25,8 +25,8 @@ class Profile(eqx.Module):
         deviance: Twice the loss in the objective beside the fit. It is negative where the profile
             found a better optimum.
         converged: Whether the search over the other parameters converged, at each value.
-        interval: Where the deviance is below `threshold`, the `level` quantile of chi-square. An end
-            that the data do not set is the parameter's bound, and one that cannot be computed is NaN.
+        interval: Where the deviance is below `threshold`, the `level` quantile of chi-square. An
+            end that the data do not set is the bound, and one that cannot be computed is NaN.
     """
 
     name: str = eqx.field(static=True)
@@ -41,10 +41,11 @@ class Profile(eqx.Module):
 
     def __str__(self) -> str:
         lower, upper = self.interval
-        text = f"{self.name} = {self.estimate:.6g}, {100 * self.level:g}% interval {lower:.6g} to {upper:.6g}"
+        text = f"{self.name} = {self.estimate:.6g}, "
+        text += f"{100 * self.level:g}% interval {lower:.6g} to {upper:.6g}"
         if self.deviance.min() < -1e-3:
             better = self.values[self.deviance.argmin()]
-            text += f". The fit is not the best optimum: start it again with {self.name} = {better:.6g}."
+            text += f". A better optimum exists: fit again from {self.name} = {better:.6g}."
         return text
 
     def to_frame(self) -> Any:
@@ -81,8 +82,8 @@ def profile(result: Fit, name: str, *, level: float = 0.95) -> Profile:
         1 + abs(result.objective)
     ):
         raise ModelError(
-            "The model and the data do not give this fit's objective. If it was loaded from a file, "
-            "pass the same data, and any prior that is not a dj.Normal, to dj.load_fit."
+            "The model and the data do not give this fit's objective. If it was loaded from a "
+            "file, pass the same data, and any prior that is not a dj.Normal, to dj.load_fit."
         )
     root = float(scipy.special.ndtri((1 + level) / 2))
     with np.errstate(all="ignore"):

@@ -12,9 +12,9 @@ from jaxtyping import Float
 
 from daejax.arrays import Matrix, is_concrete, namespace
 from daejax.errors import ModelError
+from daejax.fitting.ladder import Role
 from daejax.fitting.search import Status
 from daejax.fitting.unknowns import Chart, Layout
-from daejax.fitting.verdict import Role
 from daejax.inference.options import Options
 from daejax.model.model import Model
 

@@ -8,9 +8,9 @@ import numpy as np
 from daejax.fitting import optimizers
 from daejax.fitting.control import branch, choose, loop
 from daejax.fitting.cost import Point, Probe
+from daejax.fitting.ladder import Role
 from daejax.fitting.trust import descend, rounding
 from daejax.fitting.unknowns import Chart
-from daejax.fitting.ladder import Role
 from daejax.fitting.verdict import Verdict, judge, rescaled
 from daejax.inference.terms import Outcome
 

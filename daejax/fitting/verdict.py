@@ -107,5 +107,3 @@ def _invert(point: Point, free: Any, slope: Any) -> tuple[Any, Any, Any, Any]:
     decrement = (pull**2 / xp.maximum(abs(values), _NULL)).sum() / 2
     inverse = (vectors / xp.where(flat, np.inf, values)) @ vectors.T / spread / spread[:, None]
     return inverse, vectors * flat, decrement, (values < -zero).any()
-
-

@@ -1,4 +1,4 @@
-"""Experiments sorted into a few shapes, so that a little compiled code serves any number of them."""
+"""Experiments sorted into a few shapes, so that little compiled code serves any number of them."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from daejax.data.frequency import FrequencyData
 from daejax.data.record import Data
 from daejax.errors import DataError
 from daejax.inference import linear, linear_estimates, records
 from daejax.inference.kind import Kind
+from daejax.inference.spectral import SPECTRAL
 from daejax.model.model import Model, require_linear
 from daejax.nonlinear import draw, estimates, likelihood
 from daejax.nonlinear import records as nonlinear_records
@@ -34,9 +36,7 @@ NONLINEAR = Kind(
 def kind_of(model: Model, data: Any) -> Kind:
     if isinstance(data, Data):
         return LINEAR if model.nonlinear is None else NONLINEAR
-    if type(data).__name__ == "FrequencyData":
-        from daejax.inference.spectral import SPECTRAL
-
+    if isinstance(data, FrequencyData):
         require_linear(model, "A fit in the frequency domain")
         return SPECTRAL
     raise DataError(

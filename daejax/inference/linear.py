@@ -15,6 +15,7 @@ from daejax.inference.terms import LOG_2PI, Outcome, Terms
 from daejax.kalman import parallel, sequential, steady
 from daejax.kalman.batching import or_else
 from daejax.kalman.covariance import Plain, SquareRoot
+from daejax.kalman.problem import direct
 from daejax.kalman.regression import Regression, felt, regress, resist
 from daejax.kalman.sequential import Innovations, Trace
 from daejax.model.initial import Diffuse, Estimated
@@ -132,7 +133,8 @@ def _log_det_gram(wide: Array) -> Array:
 
 def _cancels(setup: Setup, record: Record, variances: Array) -> Array:
     """Whether the direct part of an output is so large that its rounding passes for noise."""
-    rounding = np.finfo(float).eps * jnp.maximum(abs(setup.direct) - 8 * abs(record.y), 0.0)
+    excess = abs(direct(setup.system, setup.samples)) - 8 * abs(record.y)
+    rounding = np.finfo(float).eps * jnp.maximum(excess, 0.0)
     return (rounding**2 > 1e-10 * variances).any()
 
 

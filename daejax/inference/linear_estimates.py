@@ -13,9 +13,9 @@ from daejax.inference.kind import Moments, Question, Times
 from daejax.inference.linear import regress_start, run_filter, whitened
 from daejax.inference.options import Options
 from daejax.inference.records import Record
-from daejax.inference.setup import Setup, direct_part, set_up
+from daejax.inference.setup import Setup, direct_gains, set_up
 from daejax.kalman.forecast import ahead
-from daejax.kalman.problem import Belief, each_move, looks
+from daejax.kalman.problem import Belief, direct, each_move, looks
 from daejax.kalman.regression import Regression, felt, regress, running
 from daejax.kalman.sequential import Trace, predict
 from daejax.kalman.small import root
@@ -104,7 +104,7 @@ def draw(
         return (each[0] * x).sum(axis=1) + each[1], x
 
     states = jax.lax.scan(advance, mean + first, (Phi, drive + process))[1]
-    y = states @ system.C.T + setup.direct + measurement
+    y = states @ system.C.T + direct(system, setup.samples) + measurement
     return y, jnp.maximum(fault, worst({Fault.OVERFLOW: ~jnp.isfinite(y).all()}))
 
 
@@ -179,7 +179,7 @@ def _forcing_at(record: Record, times: Times) -> Array:
 def _start(
     setup: Setup, trace: Trace, record: Record, split: bool, known: Any
 ) -> Regression | None:
-    """What the data say about `beta`: once, or for each time if only earlier samples may be used."""
+    """What the data say about `beta`: once, or for each time if only earlier samples count."""
     free = setup.start.mean.shape[1] - 1
     if not free:
         return None
@@ -200,10 +200,10 @@ def _start(
 def _read(
     readout: Readout, forcing: Array, beliefs: Belief, start: Regression | None
 ) -> tuple[Array, Array]:
-    """Means and variances. A signal that the data leave open has a mean of NaN and infinite variance."""
-    C = readout.C
+    """Means and variances: NaN and infinite for a signal that the data leave open."""
+    C, gains = readout.C, direct_gains(readout, forcing.shape[1] - 1)
     loads = jnp.einsum("sn,knc->ksc", C, beliefs.mean)
-    mean = loads[..., 0] + direct_part(readout, forcing)
+    mean = loads[..., 0] + forcing.reshape(len(forcing), -1) @ gains.T
     variance = jnp.maximum(jnp.einsum("sn,knm,sm->ks", C, beliefs.cov, C), 0.0)
     if start is None:
         return mean, variance

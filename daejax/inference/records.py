@@ -18,7 +18,7 @@ from daejax.model.model import Model
 from daejax.model.standard import require_well_posed
 
 # Below this many samples the steady form saves less than it costs to compile.
-STEADY_FROM = 2048
+STEADY_FROM = 8192
 # It makes room for one event in this many samples; or, if the data show more, in the second many.
 _ROOM = (256, 16)
 

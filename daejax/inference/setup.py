@@ -22,7 +22,6 @@ class Setup(NamedTuple):
 
     Attributes:
         step: The step over the record's commonest interval.
-        direct: The part of each output that comes straight from the forcing.
         fault: What is known to be wrong before the filter runs.
     """
 
@@ -31,7 +30,6 @@ class Setup(NamedTuple):
     samples: Samples
     start: Belief
     step: Steps
-    direct: Float[Array, "samples outputs"]
     fault: Array
 
 
@@ -41,10 +39,10 @@ def set_up(model: Model, values: Values, record: Record) -> Setup:
     dynamics = Dynamics(reduced.A, reduced.B, reduced.L @ reduced.L.T)
     step = one_step(dynamics, record.interval, record.degree)
     R = reduced.system.R if model.structure.correlated else jnp.diag(reduced.system.R)
-    system = System(dynamics, reduced.outputs.C, R, step if record.regular else None)
-    direct = direct_part(reduced.outputs, record.forcing)
+    D = direct_gains(reduced.outputs, record.degree)
+    system = System(dynamics, reduced.outputs.C, D, R, step if record.regular else None)
     forcing = record.forcing.reshape(len(record.dt), -1)
-    samples = Samples(record.dt, forcing, record.y - direct, record.seen, record.y_var)
+    samples = Samples(record.dt, forcing, record.y, record.seen, record.y_var)
     start, stable = _start(reduced, system, record)
     fault = worst(
         {
@@ -54,13 +52,13 @@ def set_up(model: Model, values: Values, record: Record) -> Setup:
             Fault.UNSTABLE: ~stable,
         }
     )
-    return Setup(reduced, system, samples, start, step, direct, fault)
+    return Setup(reduced, system, samples, start, step, fault)
 
 
-def direct_part(readout: Readout, forcing: Float[Array, "samples orders forcing"]) -> Array:
-    """`sum_j D[j] f^(j)` at each sample. Derivatives beyond the hold's are zero."""
-    orders = min(len(readout.D), forcing.shape[1])
-    return jnp.einsum("jsf,kjf->ks", readout.D[:orders], forcing[:, :orders])
+def direct_gains(readout: Readout, degree: int) -> Float[Array, "signals inputs"]:
+    """`[D[0], D[1], ...]` up to the degree of the hold, beyond which derivatives are zero."""
+    D = readout.D[: degree + 1]
+    return jnp.hstack(list(jnp.pad(D, [(0, degree + 1 - len(D)), (0, 0), (0, 0)])))
 
 
 def _start(reduced: Reduced, system: System, record: Record) -> tuple[Belief, Array]:
@@ -83,6 +81,6 @@ def _start(reduced: Reduced, system: System, record: Record) -> tuple[Belief, Ar
         mean = T @ initial.mean[:, None]
     if size == states:
         return Belief(mean, cov), jnp.array(True)
-    shaping = Dynamics(filters.A, np.zeros((size - states, 1)), filters.B @ filters.B.T)
+    shaping = Dynamics(filters.A, jnp.zeros((size - states, 1)), filters.B @ filters.B.T)
     limit, stable = equilibrium(jax.tree.map(jnp.asarray, shaping))
     return Belief(jnp.pad(mean, [(0, size - states), (0, 0)]), block_diag(cov, limit.Q)), stable

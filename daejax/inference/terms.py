@@ -1,4 +1,4 @@
-"""A likelihood as a sum over samples of Gaussian errors: what every kind of record comes down to."""
+"""A likelihood as a sum over samples of Gaussian errors: the same for every kind of record."""
 
 from typing import Any, NamedTuple
 

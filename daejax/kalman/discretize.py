@@ -53,7 +53,7 @@ def one_step(dynamics: Dynamics, dt: Float[Array, ""], degree: int) -> Steps:
     def double_if_needed(table: Array, remaining: Array) -> tuple[Array, None]:
         return jnp.where(remaining <= doublings, _doubled(table, degree), table), None
 
-    table = jax.lax.scan(double_if_needed, table, np.arange(_DOUBLINGS, 0, -1))[0]
+    table = jax.lax.scan(double_if_needed, table, jnp.arange(_DOUBLINGS, 0, -1))[0]
     return _steps(table, dt, degree)
 
 
@@ -74,7 +74,7 @@ def many_steps(dynamics: Dynamics, dt: Float[Array, " steps"], degree: int) -> S
 
     @jax.checkpoint
     def all_groups(table: Array) -> Array:
-        return jax.lax.scan(group_if_needed, table, np.arange(_DOUBLINGS // _GROUP))[0]
+        return jax.lax.scan(group_if_needed, table, jnp.arange(_DOUBLINGS // _GROUP))[0]
 
     table = jax.lax.cond(groups > 0, all_groups, lambda table: table, table)
     return _steps(jnp.moveaxis(table, -1, 0), dt, degree)
@@ -121,7 +121,7 @@ def _series(dynamics: Dynamics, h: Array, degree: int) -> Float[Array, "terms n 
         return jnp.hstack([change, 2 * symmetric(Q), moments]) / (k + orders), term
 
     first = jnp.hstack([A, intensity, *[B] * (degree + 1)]) / (1 + orders)
-    return jax.lax.scan(advance, first, np.arange(2.0, _TERMS + 2))[1]
+    return jax.lax.scan(advance, first, jnp.arange(2.0, _TERMS + 2))[1]
 
 
 def _doubled(table: Array, degree: int) -> Array:

@@ -26,7 +26,7 @@ class Samples(NamedTuple):
     Attributes:
         dt: The interval that follows each sample. It is zero after the last, and in padding.
         forcing: `[f, f', ...]` at the start of that interval.
-        y: The outputs less the direct effect of the forcing. Finite, also where not `seen`.
+        y: The outputs. Finite, also where not `seen`.
         variance: Known variances, added to the diagonal of `R`.
     """
 
@@ -38,7 +38,7 @@ class Samples(NamedTuple):
 
 
 class System(NamedTuple):
-    """The dynamics, sampled as `y = C x + e` with `e ~ N(0, R)`.
+    """The dynamics, sampled as `y = C x + D forcing + e` with `e ~ N(0, R)`.
 
     Attributes:
         R: A vector if the errors are independent.
@@ -47,6 +47,7 @@ class System(NamedTuple):
 
     dynamics: Dynamics
     C: Float[Array, "p n"]
+    D: Float[Array, "p inputs"]
     R: Float[Array, " p"] | Float[Array, "p p"]
     step: Steps | None
 
@@ -84,13 +85,19 @@ def each_move(system: System, dt: Array, forcing: Array) -> Move:
     return Move(jnp.where(on, Phi, np.eye(len(Phi))), on * Q, on[:, 0] * drive)
 
 
+def direct(system: System, samples: Samples) -> Float[Array, "samples p"]:
+    """The part of each output that comes straight from the forcing."""
+    return (system.D * samples.forcing[:, None]).sum(axis=-1)
+
+
 def looks(system: System, samples: Samples) -> Look:
     """The measurements of each sample, so that they can be taken one at a time.
 
     Correlated errors are made independent by `R = L D L'` over the outputs that were seen. `L` has
     a unit diagonal, so the density is unchanged.
     """
-    C, R, y, seen = system.C, system.R, samples.y, samples.seen
+    C, R, seen = system.C, system.R, samples.seen
+    y = samples.y - direct(system, samples)
     extra = jnp.zeros(y.shape) if samples.variance is None else samples.variance
     if R.ndim == 1:
         return Look(C, R + extra, y, seen)
@@ -105,5 +112,5 @@ def looks(system: System, samples: Samples) -> Look:
         factors = jnp.where(below, table[:, :, i] / jnp.where(usable, pivot, 1.0)[:, None], 0.0)
         return table - factors[..., None] * table[:, i][:, None], pivot
 
-    table, pivots = jax.lax.scan(eliminate, table, np.arange(p))
+    table, pivots = jax.lax.scan(eliminate, table, jnp.arange(p))
     return Look(table[..., p:-1], pivots.T, table[..., -1], seen)

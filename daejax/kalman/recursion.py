@@ -37,13 +37,22 @@ class Recursion(NamedTuple):
         gains = jnp.einsum("bjq,jnq->bn", w, impulses[::-1])
         return Recursion(powers, impulses, w, block_starts(powers[-1], first, gains))
 
-    def outputs(self, C: Float[Array, "p n"], D: Float[Array, "p q"]) -> Float[Array, "samples p"]:
-        """`C x[k] + D w[k]` at every sample."""
-        response = jnp.concatenate([D[None], C @ self.impulses[:-1]])
-        lag = np.arange(BLOCK)[:, None] - np.arange(BLOCK)
-        toeplitz = jnp.einsum("ijl,lpq->jqip", 1.0 * (lag[..., None] == np.arange(BLOCK)), response)
-        forced = jnp.tensordot(self.w, toeplitz, axes=2)
-        return forced.reshape(-1, len(C)) + unforced(self.powers, C, self.starts[:-1])
+    def restarted(self, shift: Float[Array, " n"]) -> "Recursion":
+        """The solution from a first state that is larger by `shift`."""
+        transient = block_starts(self.powers[-1], shift, jnp.zeros_like(self.starts[1:]))
+        return self._replace(starts=self.starts + transient)
+
+    def blocks(self) -> Float[Array, "blocks known"]:
+        """For each block, its `w` and then its first state."""
+        return jnp.hstack([self.w.reshape(len(self.w), -1), self.starts[:-1]])
+
+    def readout(self, C: Float[Array, "p n"], D: Float[Array, "p q"]) -> Array:
+        """The matrix that takes a row of `blocks` to `C x[k] + D w[k]` at each of its samples."""
+        response = jnp.concatenate([D[None], C @ self.impulses[:-1], jnp.zeros((1, *D.shape))])
+        lag = np.arange(BLOCK) - np.arange(BLOCK)[:, None]
+        toeplitz = response[np.where(lag < 0, BLOCK, lag)].transpose(0, 3, 1, 2)
+        unforced = (C @ self.powers[:-1]).reshape(-1, C.shape[1]).T
+        return jnp.vstack([toeplitz.reshape(-1, BLOCK * len(C)), unforced])
 
     def at(self, samples: Int[Array, " k"]) -> Float[Array, "k n"]:
         """The state at a few samples."""
@@ -52,10 +61,3 @@ class Recursion(NamedTuple):
         window = self.w[jnp.minimum(block, len(self.w) - 1)[:, None], jnp.maximum(back, 0)]
         forced = jnp.einsum("kjq,jnq->kn", window * (back >= 0)[..., None], self.impulses)
         return forced + (self.powers[offset] * self.starts[block][:, None]).sum(axis=2)
-
-
-def unforced(
-    powers: Array, C: Array, starts: Float[Array, "blocks n"]
-) -> Float[Array, "samples p"]:
-    """`C x[k]` at every sample, with no `w` within the blocks."""
-    return jnp.einsum("bn,ipn->bip", starts, C @ powers[:-1]).reshape(-1, len(C))

@@ -14,8 +14,9 @@ from daejax.kalman.covariance import Form, Plain
 from daejax.kalman.problem import Belief, Look, Move, Samples, System, looks, moves
 from daejax.kalman.small import outer, product
 
-# A gradient stores some matrices per sample. Past this many entries it recomputes them in chunks.
-_STORED, _CHUNK = 2**19, 2**16
+# A gradient stores some matrices per sample. Past this many entries it recomputes them, in chunks
+# that stay in the cache, which is also faster.
+_STORED, _CHUNK = 2**16, 2**13
 _UNROLLED = 3
 
 

@@ -2,7 +2,7 @@
 
 That filter has constant matrices, so it runs as matrix products. The true filter differs from it by
 a mean `delta` and a covariance `Delta`. Over a run of complete samples, with whitened innovations
-`e[k]`, `O[k] = S^(-1/2) C (Phi - K C)^k`, `W = sum O' O`, `b = sum O' e` and `G = (I + Delta W)^-1`,
+`e[k]`, `O[k] = S^(-1/2) C (Phi - K C)^k`, `W = sum O' O`, `b = sum O' e`, `G = (I + Delta W)^-1`:
 
     -2 loglik = sum (log det(2 pi S) + e' e) - log det G
                 + delta' W G delta - 2 b' G delta - b' G Delta b
@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 from daejax.kalman.discretize import Steps
 from daejax.kalman.parallel import Element, element, join
 from daejax.kalman.problem import Belief, Look, Move, Samples, System, looks, moves
-from daejax.kalman.recursion import BLOCK, Recursion, block_starts, powers_of, unforced
+from daejax.kalman.recursion import BLOCK, Recursion, block_starts, powers_of
 from daejax.kalman.sequential import predict, update
 from daejax.kalman.small import congruence, product, symmetric
 
@@ -78,19 +78,20 @@ def likelihood(
         return jnp.pad(x, [(0, -count % BLOCK), (0, 0)])
 
     w = blocked(jnp.hstack([samples.y, samples.forcing]))
-    reference = Recursion.solve(powers, jnp.hstack([gain, step.Gamma]), w, start.mean[:, 0])
-    e = reference.outputs(-rows, whiten @ np.eye(p, w.shape[1]))
-    mask = blocked(plain[:, None])
+    B = jnp.hstack([gain, step.Gamma - gain @ system.D])
+    reference = Recursion.solve(powers, B, w, start.mean[:, 0])
+    readout = reference.readout(-rows, whiten @ jnp.hstack([np.eye(p), -system.D]))
 
     end = jnp.where(plain, np.arange(1, count + 1), 0).max()
     firsts, lasts = jnp.append(0, events + 1), jnp.minimum(jnp.append(events, end), end)
-    Psi, W = _over_runs(closed, rows.T @ rows, jnp.maximum(lasts - firsts, 0), count)
+    lengths = jnp.append(jnp.maximum(lasts - firsts, 0), len(w))
+    Psi, W = _over_runs(closed, rows.T @ rows, lengths, len(w))
+    Psi, W, whole = Psi[:-1], W[:-1], W[-1]
 
     # Start the reference where the data put it, so that no large transient has to cancel.
-    shift = jax.lax.stop_gradient(_best_start(powers, rows, jnp.where(mask, e, 0.0), end))
-    transient = block_starts(powers[-1], shift, jnp.zeros((len(w) // BLOCK, n)))
-    reference = reference._replace(starts=reference.starts + transient)
-    e = jnp.where(mask, e - unforced(powers, rows, transient[:-1]), 0.0)
+    shift = _best_start(*jax.lax.stop_gradient((reference, readout, whole)), end)
+    reference = reference.restarted(shift)
+    e = jnp.where(blocked(plain[:, None]), (reference.blocks() @ readout).reshape(-1, p), 0.0)
     free = start.mean.shape[1] - 1
     delta = start.mean.at[:, 0].set(jnp.where(np.arange(n) < free, 0.0, -shift))
 
@@ -124,9 +125,8 @@ def _steady_state(system: System, step: Steps) -> tuple[tuple[System, Steps], Ar
     If it is not, a harmless system stands in, so that no NaN gets into a gradient.
     """
     p, n = system.C.shape
-    empty = Samples(
-        jnp.zeros(1), jnp.zeros((1, 0)), jnp.zeros((1, p)), jnp.ones((1, p), bool), None
-    )
+    forcing, y = jnp.zeros((1, system.D.shape[1])), jnp.zeros((1, p))
+    empty = Samples(jnp.zeros(1), forcing, y, jnp.ones((1, p), bool), None)
 
     def riccati(system: System, step: Steps) -> tuple[Element, Array]:
         look = looks(system, empty)
@@ -154,16 +154,17 @@ def _over_runs(closed: Array, W: Array, lengths: Array, longest: int) -> tuple[A
 
     none = jnp.zeros((*W.shape, len(lengths)))
     carry = (none + np.eye(len(W))[..., None], none), (closed, W)
-    Psi, W = jax.lax.scan(digit, carry, np.arange(longest.bit_length()))[0][0]
+    Psi, W = jax.lax.scan(digit, carry, jnp.arange(longest.bit_length()))[0][0]
     return jnp.moveaxis(Psi, -1, 0), jnp.moveaxis(W, -1, 0)
 
 
-def _best_start(powers: Array, rows: Array, e: Array, end: Array) -> Array:
-    powers, rows, e = jax.lax.stop_gradient((powers, rows, e))
-    b = Recursion.solve(powers.mT, rows.T, e[::-1], jnp.zeros(rows.shape[1])).starts[-1]
-    W = _over_runs(powers[1], rows.T @ rows, end[None], len(e))[1][0]
-    ridge = jnp.where(jnp.diag(W) > 0, 1e-9 * jnp.diag(W), 1.0)
-    return jnp.linalg.solve(W + jnp.diag(ridge), b)
+def _best_start(reference: Recursion, readout: Array, W: Array, end: Array) -> Array:
+    """The shift of the first state that minimises the innovations, gaps filled in as they are."""
+    n, O = len(W), -readout[-len(W) :].T
+    pulls = reference.blocks() @ (readout @ O)
+    pulls *= (BLOCK * np.arange(len(pulls)) < end)[:, None]
+    b = block_starts(reference.powers[-1].T, jnp.zeros(n), pulls[::-1])[-1]
+    return jnp.linalg.solve(W + jnp.diag(jnp.where(jnp.diag(W) > 0, 1e-9 * jnp.diag(W), 1.0)), b)
 
 
 def _across(deviation: Belief, run: Runs) -> tuple[Belief, Sums]:

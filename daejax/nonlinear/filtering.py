@@ -144,6 +144,7 @@ def _updated(
 
 def _look(C: Array, R: Array, errors: Array, seen: Array, y_var: Array | None) -> Look:
     unused: Any = None
-    one = Samples(unused, unused, errors[None], seen[None], None if y_var is None else y_var[None])
-    rows, *others = looks(System(unused, C, R, None), one)
+    variance = None if y_var is None else y_var[None]
+    one = Samples(unused, jnp.zeros((1, 0)), errors[None], seen[None], variance)
+    rows, *others = looks(System(unused, C, jnp.zeros((len(C), 0)), R, None), one)
     return Look(rows.reshape(C.shape), *(each[0] for each in others))

@@ -16,7 +16,7 @@ try:
     import optimistix
 except ImportError as error:
     raise ModelError(
-        "EKF(solver=...) needs diffrax. Install it with: pip install 'daejax[solvers]'"
+        'EKF(solver=...) needs diffrax. In the daejax folder, run: pip install ".[solvers]"'
     ) from error
 
 

@@ -5,7 +5,8 @@ The nullities are the structure, and their count is the index. Ranks are decided
 host; a trace then repeats the steps with those ranks and checks that they still hold.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -18,7 +19,8 @@ RANK_TOLERANCE = 1e-11
 _MARGIN = 30.0
 
 
-class Ranks(NamedTuple):
+@dataclass(frozen=True)
+class Ranks:
     """What is static about a regular pencil.
 
     Attributes:

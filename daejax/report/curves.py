@@ -10,8 +10,8 @@ from jaxtyping import Complex, Float
 
 from daejax.data.frequency import FrequencyData
 from daejax.errors import ModelError
-from daejax.fitting.result import Fit
 from daejax.fitting.ladder import Role
+from daejax.fitting.result import Fit
 from daejax.inference import spectra, spectral
 from daejax.inference.likelihood import experiments, values_for
 from daejax.model.model import Model, Values, require_linear

@@ -7,9 +7,9 @@ import scipy.linalg
 
 from daejax.errors import listing
 from daejax.fitting.integration import is_inaccurate
+from daejax.fitting.ladder import Role
 from daejax.fitting.result import Fit
 from daejax.fitting.search import Status
-from daejax.fitting.verdict import Role
 from daejax.inference.faults import explanation
 from daejax.model.combinations import echelon, linear_text, product_text
 

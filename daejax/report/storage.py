@@ -16,10 +16,10 @@ import numpy as np
 from daejax.arrays import is_concrete, require_x64
 from daejax.equations.stored import describe, rebuild
 from daejax.errors import DataError, ModelError, listing
+from daejax.fitting.ladder import Role
 from daejax.fitting.result import Each, Fit, Numbers, fingerprint
 from daejax.fitting.search import Status
 from daejax.fitting.unknowns import Layout
-from daejax.fitting.verdict import Role
 from daejax.inference.faults import Fault, cause, code_of, time_of
 from daejax.inference.options import EKF, Kalman, Options
 from daejax.model.model import Model, require_model

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from daejax.fitting.result import Fit
 from daejax.fitting.ladder import Role
+from daejax.fitting.result import Fit
 from daejax.report.explain import notes
 
 _HEADINGS = ("parameter", "estimate", "std error", "t", "P>|t|", "[0.025", "0.975]", "")
@@ -42,7 +42,8 @@ def as_html(fit: Fit) -> str:
     body = "".join(row(cells, "td") for cells in rows[1:])
     table = f"<table><thead>{row(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
     # These classes keep a notebook from reading dollar signs in a name as mathematics.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{paragraphs(facts)}{table}{paragraphs(remarks)}</div>'
+    content = paragraphs(facts) + table + paragraphs(remarks)
+    return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
 
 
 def as_frame(fit: Fit) -> Any:

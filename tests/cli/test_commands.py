@@ -44,27 +44,35 @@ def test_the_armadillo_from_its_files(run, real_data):
 
 
 def test_fit_then_estimate_from_the_saved_fit_alone(run):
-    status, out, _ = run("fit", MODEL, "one.csv", "--save", "fit.json", "--plot", "fit.png", "--diagnose")
+    status, out, _ = run(
+        "fit", MODEL, "one.csv", "--save", "fit.json", "--plot", "fit.png", "--diagnose"
+    )
     assert status == 0 and "Ljung-Box" in out and Path("fit.png").stat().st_size > 5000
     status, out, err = run("smooth", "fit.json", "one.csv", "=two.csv")
     rows = list(csv.reader(io.StringIO(out)))
     assert (status, err, rows[0]) == (0, "", ["experiment", "t", "x", "x std", "y", "y std"])
     assert rows[-1][0] == "'=two.csv"
     want = dj.smooth(ou(), dj.fit(ou(), ou_data(0)).params, ou_data(0))
-    np.testing.assert_allclose(np.array(rows[1:201])[:, 2:4].astype(float), np.c_[want.mean, want.std], rtol=1e-6)
+    np.testing.assert_allclose(
+        np.array(rows[1:201])[:, 2:4].astype(float), np.c_[want.mean, want.std], rtol=1e-6
+    )
 
 
 def test_a_simulation_needs_no_outputs(run):
     Path("plan.csv").write_text("t,heat\n0,2\n1,2\n")
     status, out, err = run("simulate", MODEL, "plan.csv", "--inputs", "u=heat", "--at", "9")
     assert status == 0 and "without measured outputs" in err
-    np.testing.assert_allclose(np.array(out.splitlines()[1].split(","), float)[:3], [9, 2, 0.5 / np.sqrt(2)])
+    np.testing.assert_allclose(
+        np.array(out.splitlines()[1].split(","), float)[:3], [9, 2, 0.5 / np.sqrt(2)]
+    )
 
 
 def test_one_fit_for_each_file(run):
     status, out, _ = run("fit", MODEL, "one.csv", "=two.csv", "--each", "--save", "fits.json")
     assert status == 0 and "== one.csv" in out and "== =two.csv" in out
-    assert dj.load_fit("fits.json")[1].params == pytest.approx(dj.fit(ou(), ou_data(1)).params, rel=1e-6)
+    assert dj.load_fit("fits.json")[1].params == pytest.approx(
+        dj.fit(ou(), ou_data(1)).params, rel=1e-6
+    )
 
 
 def test_a_fit_that_does_not_converge_exits_with_1(run):

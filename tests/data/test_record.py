@@ -29,7 +29,10 @@ def test_bad_data_name_the_column_and_the_row(arguments, message):
 
 
 def test_32_bit_floats_are_refused_with_the_line_to_add():
-    with jax.enable_x64(False), pytest.raises(RuntimeError, match='update\\("jax_enable_x64", True'):
+    with (
+        jax.enable_x64(False),
+        pytest.raises(RuntimeError, match='update\\("jax_enable_x64", True'),
+    ):
         dj.Data(T, T)
 
 

@@ -217,5 +217,5 @@ def test_other_mistakes_name_their_cause(load, body, options, message):
 
 def test_without_pymoca_the_message_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "pymoca.generated.ModelicaLexer", None)
-    with pytest.raises(dj.ModelError, match=r"daejax\[modelica\]"):
+    with pytest.raises(dj.ModelError, match=r"pip install .*\[modelica\]"):
         dj.Model.from_modelica(EXAMPLES / "generator.mo", "Machines.Generator", outputs=["load.v"])

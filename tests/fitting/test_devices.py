@@ -34,7 +34,8 @@ own = [ou_data(seed, samples) for seed, samples in list(enumerate({LENGTHS}))[ra
 result = dj.fit(ou(), own, prior=lambda p: -p["a"] ** 2, devices=jax.devices())
 value = dj.log_likelihood(ou(), {{}}, own, devices=jax.devices())
 each = dj.fit_each(ou(), own[:2], devices=jax.devices()).log_likelihood if rank else [0.0]
-figures = [len(jax.devices()), value, result.objective, result.n_observations, *result.std_errors.values(), each[-1]]
+figures = [len(jax.devices()), value, result.objective, result.n_observations]
+figures += [*result.std_errors.values(), each[-1]]
 print(json.dumps([float(figure) for figure in figures]))
 """
 
@@ -44,21 +45,32 @@ def test_two_processes_with_two_devices_each_equal_one_device():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
-    options = dict(cwd=Path(__file__).parents[2], env=environment, stdout=subprocess.PIPE, text=True)
-    workers = [subprocess.Popen([sys.executable, "-c", WORKER, address, str(rank)], **options) for rank in (0, 1)]
+    options = dict(
+        cwd=Path(__file__).parents[2], env=environment, stdout=subprocess.PIPE, text=True
+    )
+    workers = [
+        subprocess.Popen([sys.executable, "-c", WORKER, address, str(rank)], **options)
+        for rank in (0, 1)
+    ]
     try:
         outputs = [worker.communicate(timeout=400)[0] for worker in workers]
     finally:
         for worker in workers:
             worker.kill()
-    first, second = (json.loads(re.findall(r"^\[[\d-].*", output, re.MULTILINE)[-1]) for output in outputs)
+    first, second = (
+        json.loads(re.findall(r"^\[[\d-].*", output, re.MULTILINE)[-1]) for output in outputs
+    )
     datasets = [ou_data(seed, samples) for seed, samples in enumerate(LENGTHS)]
     alone = dj.fit(ou(), datasets, prior=lambda p: -(p["a"] ** 2))
     value = sum(ou_pointwise(ou().params, each).sum() for each in datasets)
     assert first[:-1] == second[:-1]
     np.testing.assert_allclose(first[:4], [4, value, alone.objective, sum(LENGTHS)], rtol=1e-11)
     np.testing.assert_allclose(first[4:-1], list(alone.std_errors.values()), rtol=1e-5)
-    nudged = datasets[3].replace(t=np.r_[datasets[3].t, 30 + 0.25 * np.arange(80)], y=np.r_[datasets[3].y, np.full((80, 1), np.nan)], u=np.r_[datasets[3].u, np.zeros((80, 1))])
+    nudged = datasets[3].replace(
+        t=np.r_[datasets[3].t, 30 + 0.25 * np.arange(80)],
+        y=np.r_[datasets[3].y, np.full((80, 1), np.nan)],
+        u=np.r_[datasets[3].u, np.zeros((80, 1))],
+    )
     assert second[-1] == pytest.approx(dj.fit(ou(), nudged).log_likelihood, abs=1e-8)
 
 
@@ -66,7 +78,9 @@ def assert_fit_for_a_gpu(function, *arguments):
     checks = jax.export.DisabledSafetyCheck
     # Exporting refuses calls without a stable interface. They are allowed here, and listed below.
     for_gpu = [checks.custom_call(name) for name in ("cusolver_gesvdj_ffi", "cusparse_gtsv2_ffi")]
-    text = jax.export.export(jax.jit(function), platforms=["cuda"], disabled_checks=for_gpu)(*arguments).mlir_module()
+    text = jax.export.export(jax.jit(function), platforms=["cuda"], disabled_checks=for_gpu)(
+        *arguments
+    ).mlir_module()
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert calls and all(name.startswith("cu") for name in calls), calls
     assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)

@@ -25,7 +25,12 @@ def maximum(function, start):
     def gradient(x):
         return np.array([function(x + 1e-20j * axis).imag * 1e20 for axis in np.eye(len(x))])
 
-    rough = scipy.optimize.minimize(lambda x: -function(x), start, jac=lambda x: -gradient(x), bounds=[(1e-3, None)] * len(start)).x
+    rough = scipy.optimize.minimize(
+        lambda x: -function(x),
+        start,
+        jac=lambda x: -gradient(x),
+        bounds=[(1e-3, None)] * len(start),
+    ).x
     return scipy.optimize.root(gradient, rough, tol=1e-12).x
 
 
@@ -53,16 +58,25 @@ def test_estimates_and_statistics_match_an_independent_fit(data, best, result):
     np.testing.assert_allclose(list(result.params.values()), best, rtol=1e-6)
     np.testing.assert_allclose(result.covariance, covariance, rtol=1e-5)
     np.testing.assert_allclose(result.correlation, covariance / np.outer(errors, errors), rtol=1e-5)
-    np.testing.assert_allclose(list(result.p_values.values()), 2 * scipy.stats.t.sf(best / errors, 196), rtol=1e-3)
+    np.testing.assert_allclose(
+        list(result.p_values.values()), 2 * scipy.stats.t.sf(best / errors, 196), rtol=1e-3
+    )
     np.testing.assert_allclose(list(result.gradient.values()) * errors, 0, atol=1e-5)
     assert result.log_det_hessian == pytest.approx(np.linalg.slogdet(hessian)[1], rel=1e-6)
     assert (result.aic, result.bic) == pytest.approx((8 - 2 * value, 4 * np.log(200) - 2 * value))
-    half, intervals = scipy.stats.t.ppf(0.95, 196) * errors * [[-1], [1]], result.confidence_intervals(0.9)
+    half, intervals = (
+        scipy.stats.t.ppf(0.95, 196) * errors * [[-1], [1]],
+        result.confidence_intervals(0.9),
+    )
     np.testing.assert_allclose(intervals["a"], best[0] * np.exp(half[:, 0] / best[0]), rtol=1e-5)
     np.testing.assert_allclose(intervals["b"], best[3] + half[:, 3], rtol=1e-5)
 
 
-@pytest.mark.parametrize("optimizer", ["lbfgs", "bfgs", "gauss-newton", optax.adam(0.05)], ids=lambda x: x if isinstance(x, str) else "adam")
+@pytest.mark.parametrize(
+    "optimizer",
+    ["lbfgs", "bfgs", "gauss-newton", optax.adam(0.05)],
+    ids=lambda x: x if isinstance(x, str) else "adam",
+)
 def test_every_optimizer_reaches_the_optimum(data, best, optimizer):
     result = dj.fit(ou(), data, optimizer=optimizer, start={"a": 8.0, "r": 0.02})
     assert result.converged
@@ -78,16 +92,26 @@ def test_a_search_that_is_cut_short_says_so(data):
 
 def test_steps_into_what_cannot_be_computed_are_backed_out_of(data, result):
     """With no bounds, a step to a < 0 makes the stationary start fail."""
-    model = dj.Model(ou_system(), {name: dj.Param(1.0) for name in NAMES} | {"c": 1.0}, variables=["x"])
+    model = dj.Model(
+        ou_system(), {name: dj.Param(1.0) for name in NAMES} | {"c": 1.0}, variables=["x"]
+    )
     for a in (1e-3, 30.0):
         found = dj.fit(model, data, start={"a": a})
-        assert found.converged and found.log_likelihood == pytest.approx(result.log_likelihood, abs=1e-7)
+        assert found.converged and found.log_likelihood == pytest.approx(
+            result.log_likelihood, abs=1e-7
+        )
 
 
 def test_starts_on_a_bound_or_on_a_saddle_move_off(data, result):
-    model = dj.Model(ou_system(), ou().unknowns | {"s": dj.Param(0.0), "r": dj.Param(0.0, lower=0), "c": 1.0}, variables=["x"])
+    model = dj.Model(
+        ou_system(),
+        ou().unknowns | {"s": dj.Param(0.0), "r": dj.Param(0.0, lower=0), "c": 1.0},
+        variables=["x"],
+    )
     found = dj.fit(model, data, start={"b": 0.0})
-    assert found.converged and found.log_likelihood == pytest.approx(result.log_likelihood, abs=1e-7)
+    assert found.converged and found.log_likelihood == pytest.approx(
+        result.log_likelihood, abs=1e-7
+    )
 
 
 def test_the_fit_does_not_depend_on_units(data, result):
@@ -96,8 +120,12 @@ def test_the_fit_does_not_depend_on_units(data, result):
         found = dj.fit(ou(), data.replace(y=unit * data.y), start=start)
         scale = np.array([1, unit, unit, unit])
         assert found.converged and not found.unidentified
-        assert found.log_likelihood + 200 * np.log(unit) == pytest.approx(result.log_likelihood, abs=1e-6)
-        np.testing.assert_allclose(found.covariance / np.outer(scale, scale), result.covariance, rtol=1e-4)
+        assert found.log_likelihood + 200 * np.log(unit) == pytest.approx(
+            result.log_likelihood, abs=1e-6
+        )
+        np.testing.assert_allclose(
+            found.covariance / np.outer(scale, scale), result.covariance, rtol=1e-4
+        )
 
 
 def test_new_data_and_new_starts_compile_nothing():
@@ -110,7 +138,9 @@ def test_new_data_and_new_starts_compile_nothing():
     model = dj.Model(system, ou().unknowns | {"c": 1.0})
     dj.fit(model, ou_data(0))
     before = len(traces)
-    assert all(dj.fit(model, ou_data(seed), start={"a": 0.1 * seed}).converged for seed in range(1, 21))
+    assert all(
+        dj.fit(model, ou_data(seed), start={"a": 0.1 * seed}).converged for seed in range(1, 21)
+    )
     assert len(traces) == before
 
 
@@ -133,8 +163,13 @@ def test_priors_on_one_parameter_and_on_several(data):
     def correlated(p):
         return -((p["a"] - p["b"]) ** 2) / 0.02
 
-    priors = {"a": dj.Param(1.0, lower=0, prior=dj.Normal(0.5, 0.1)), "s": dj.Param(0.5, lower=0, prior=Exponential())}
-    result = dj.fit(dj.Model(ou_system(), ou().unknowns | priors | {"c": 1.0}), data, prior=correlated)
+    priors = {
+        "a": dj.Param(1.0, lower=0, prior=dj.Normal(0.5, 0.1)),
+        "s": dj.Param(0.5, lower=0, prior=Exponential()),
+    }
+    result = dj.fit(
+        dj.Model(ou_system(), ou().unknowns | priors | {"c": 1.0}), data, prior=correlated
+    )
 
     def posterior(theta):
         a, s, _, b = theta
@@ -164,23 +199,34 @@ def test_huber_resists_outliers_also_in_an_estimated_start():
         size = abs(y - x[1] * np.exp(-x[0] * t)) / 0.1
         return np.where(size < 2, size**2, 4 * size - 4).sum() / 2
 
-    want = scipy.optimize.minimize(loss, [0.7, 2], method="Nelder-Mead", options={"xatol": 1e-10, "fatol": 1e-13}).x
+    want = scipy.optimize.minimize(
+        loss, [0.7, 2], method="Nelder-Mead", options={"xatol": 1e-10, "fatol": 1e-13}
+    ).x
     result = dj.fit(dj.Model(system, {"a": dj.Param(1.0)}), dj.Data(t, y), huber=2)
     assert (result.errors, result.n_params) == ("sandwich", 2)
     assert result.params["a"] == pytest.approx(want[0], rel=1e-6)
-    assert 1 / result.hessian[0, 0] == pytest.approx(np.linalg.inv(derivatives(loss, want, 1e-4)[1])[0, 0], rel=1e-5)
+    assert 1 / result.hessian[0, 0] == pytest.approx(
+        np.linalg.inv(derivatives(loss, want, 1e-4)[1])[0, 0], rel=1e-5
+    )
 
 
 def test_parameters_per_experiment_beside_shared_ones():
     datasets = [ou_data(0, 120, b=1.0), ou_data(1, 200, b=3.0)]
-    model = dj.Model(ou_system(), ou().unknowns | {"b": dj.Param(1.0, per_experiment=True), "c": 1.0})
+    model = dj.Model(
+        ou_system(), ou().unknowns | {"b": dj.Param(1.0, per_experiment=True), "c": 1.0}
+    )
     result = dj.fit(model, datasets)
 
     def joint(theta):
-        return sum(closed_form([*theta[:3], b], each).sum() for b, each in zip(theta[3:], datasets, strict=True))
+        return sum(
+            closed_form([*theta[:3], b], each).sum()
+            for b, each in zip(theta[3:], datasets, strict=True)
+        )
 
     assert result.labels == ["a", "s", "r", "b[0]", "b[1]"]
-    np.testing.assert_allclose(np.hstack(list(result.params.values())), maximum(joint, [0.7, 0.4, 0.15, 1, 3]), rtol=1e-6)
+    np.testing.assert_allclose(
+        np.hstack(list(result.params.values())), maximum(joint, [0.7, 0.4, 0.15, 1, 3]), rtol=1e-6
+    )
 
 
 def test_several_starts_keep_the_best(data, result):
@@ -189,7 +235,10 @@ def test_several_starts_keep_the_best(data, result):
     assert several.log_likelihood >= alone.log_likelihood - 1e-4
     assert several.objective == pytest.approx(several.numbers.starts.min(), abs=1e-4)
     assert len(set(several.numbers.starts)) > 1 and "of 4 starts" in several.summary()
-    assert alone.log_likelihood == pytest.approx(result.log_likelihood, abs=1e-6) or not alone.converged
+    assert (
+        alone.log_likelihood == pytest.approx(result.log_likelihood, abs=1e-6)
+        or not alone.converged
+    )
 
 
 def test_the_objective_is_the_cost_in_unconstrained_coordinates(data):
@@ -200,13 +249,18 @@ def test_the_objective_is_the_cost_in_unconstrained_coordinates(data):
     jacobian = jax.jacfwd(lambda x: jnp.stack(list(objective.to_params(x).values())))(x)
     assert objective.to_params(objective.x0) == pytest.approx(dict(a=1.0, s=0.5, r=0.2, b=1.0))
     assert jax.jit(objective)(x) == pytest.approx(-ou_pointwise(params, data).sum(), rel=1e-11)
-    assert objective.log_density(x) == pytest.approx(np.linalg.slogdet(jacobian)[1] - float(objective(x)), rel=1e-11)
+    assert objective.log_density(x) == pytest.approx(
+        np.linalg.slogdet(jacobian)[1] - float(objective(x)), rel=1e-11
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_charts_stay_inside_their_bounds_and_have_their_derivatives(seed):
     random = np.random.default_rng(seed)
-    lower, upper = np.array([0, -np.inf, -1, -np.inf, -1e30]), np.array([np.inf, 5, 2, np.inf, np.inf])
+    lower, upper = (
+        np.array([0, -np.inf, -1, -np.inf, -1e30]),
+        np.array([np.inf, 5, 2, np.inf, np.inf]),
+    )
     theta, step = random.uniform(0.1, 1.9, 5), random.normal(size=5) * [3, 3, 3, 3, 1e-30]
     chart = Chart.around(theta, lower, upper)
     for far in (-500, 500):
@@ -214,7 +268,12 @@ def test_charts_stay_inside_their_bounds_and_have_their_derivatives(seed):
     np.testing.assert_allclose(chart.move(chart.move(theta, step), -step), theta, rtol=1e-10)
     for i in range(4):
         first, second = derivatives(lambda x, i=i: chart.move(theta, x[0])[i], [0.0])
-        np.testing.assert_allclose(np.array(chart.derivatives(theta))[:, i], [first[0], second[0, 0]], rtol=1e-8, atol=1e-10)
+        np.testing.assert_allclose(
+            np.array(chart.derivatives(theta))[:, i],
+            [first[0], second[0, 0]],
+            rtol=1e-8,
+            atol=1e-10,
+        )
 
 
 def test_progress_goes_to_standard_error_and_ctrl_c_gets_through(data, capsys, monkeypatch):
@@ -268,7 +327,9 @@ def test_the_likelihood_ratio(data, result):
     small = dj.fit(ou().fix(a=0.5), data)
     rest = maximum(lambda x: closed_form([0.5, *x], data).sum(), [0.4, 0.15, 1.3])
     statistic = 2 * (result.log_likelihood - closed_form([0.5, *rest], data).sum())
-    assert dj.likelihood_ratio(small, result) == pytest.approx((statistic, 1, scipy.stats.chi2.sf(statistic, 1)), rel=1e-6)
+    assert dj.likelihood_ratio(small, result) == pytest.approx(
+        (statistic, 1, scipy.stats.chi2.sf(statistic, 1)), rel=1e-6
+    )
     with pytest.raises(dj.ModelError, match="smaller model first"):
         dj.likelihood_ratio(result, small)
     with pytest.raises(dj.DataError, match="different data"):

@@ -22,7 +22,9 @@ def test_armadillo(real_data):
 
 def test_armadillo_from_starts_ten_times_off(real_data):
     random, data = np.random.default_rng(0), armadillo(real_data)
-    starts = [{k: v * 10 ** random.uniform(-1, 1) for k, v in HOUSE_START.items()} for _ in range(20)]
+    starts = [
+        {k: v * 10 ** random.uniform(-1, 1) for k, v in HOUSE_START.items()} for _ in range(20)
+    ]
     reached = [dj.fit(house(), data, start=start).log_likelihood for start in starts]
     assert np.isclose(reached, BEST, rtol=0, atol=1e-6).sum() >= 18
 
@@ -46,7 +48,12 @@ def test_nile_and_its_published_diagnostics():
     assert result.params == pytest.approx({"r": 15098.5, "q": 1469.2}, abs=0.05)
     assert result.log_likelihood == pytest.approx(-632.5456, abs=5e-5)
     found = dj.diagnose(result, lags=9)
-    figures = found.ljung_box["y0"].statistic, found.normality["y0"].statistic, found.skewness["y0"], found.kurtosis["y0"]
+    figures = (
+        found.ljung_box["y0"].statistic,
+        found.normality["y0"].statistic,
+        found.skewness["y0"],
+        found.kurtosis["y0"],
+    )
     assert figures == pytest.approx((8.84, 0.05, -0.03, 3.09), abs=0.005)
     assert found.passed and "nothing that the model misses" in found.verdict
 
@@ -59,8 +66,12 @@ def test_theophylline_for_all_twelve_subjects(real_data):
             initial=dj.Known(jnp.array([p["dose"], 0])),
         )  # fmt: skip
 
-    model = dj.Model(system, {"logs": dj.Param([-2.5, 0.5, -3.0]), "r": dj.Param(1.0, lower=0), "dose": 1.0})
-    table = np.loadtxt(real_data / "theoph" / "Theoph.csv", delimiter=",", skiprows=1).reshape(12, 11, 6)
+    model = dj.Model(
+        system, {"logs": dj.Param([-2.5, 0.5, -3.0]), "r": dj.Param(1.0, lower=0), "dose": 1.0}
+    )
+    table = np.loadtxt(real_data / "theoph" / "Theoph.csv", delimiter=",", skiprows=1).reshape(
+        12, 11, 6
+    )
     subjects = [dj.Data(rows[:, 4], rows[:, 5], constants={"dose": rows[0, 3]}) for rows in table]
     results = dj.fit_each(model, subjects)
     text = (real_data / "theoph" / "SOURCE.md").read_text()

@@ -22,8 +22,12 @@ def test_a_gain_written_as_a_product(seed, unit, lower):
     result = dj.fit(dj.Model(ou_system(), ou().unknowns | tangled, variables=["x"]), data)
     plain = dj.fit(ou(), data)
     assert result.converged and result.unidentified == ("b", "c")
-    assert result.std_errors == pytest.approx(plain.std_errors | {"b": np.inf, "c": np.inf}, rel=1e-5)
-    assert result.combinations == {"b * c": pytest.approx((plain.params["b"], plain.std_errors["b"]), rel=1e-5)}
+    assert result.std_errors == pytest.approx(
+        plain.std_errors | {"b": np.inf, "c": np.inf}, rel=1e-5
+    )
+    assert result.combinations == {
+        "b * c": pytest.approx((plain.params["b"], plain.std_errors["b"]), rel=1e-5)
+    }
     assert "cannot tell 'b', 'c' apart. They fix only b * c" in words(result)
     if (seed, unit, lower) == (0, 1.0, 0):
         assert dj.profile(result, "b").interval == (0, np.inf)
@@ -31,12 +35,13 @@ def test_a_gain_written_as_a_product(seed, unit, lower):
 
 def two_states(p):
     return dj.LinearDAE(
-        F=-jnp.diag(p["a"]), G=p["b"], J=p["s"] * np.eye(2)[0], H=[1, 1], R=p["r"] ** 2, initial=dj.Stationary()
+        F=-jnp.diag(p["a"]), G=p["b"], J=p["s"] * np.eye(2)[0], H=[1, 1], R=p["r"] ** 2,
+        initial=dj.Stationary(),
     )  # fmt: skip
 
 
 def test_two_states_fitted_to_the_data_of_one():
-    """The data lie exactly on a first-order response, plus noise that has no part along it."""
+    """They share their rate, so only the sum of their gains counts."""
     data = ou_data(0)
     plain = dj.fit(ou(), data)
     a, b = plain.params["a"], plain.params["b"]
@@ -48,30 +53,43 @@ def test_two_states_fitted_to_the_data_of_one():
     result = dj.fit(dj.Model(twins, params), data)
     assert result.converged and result.unidentified == ("b",)
     assert result.params["a"] == pytest.approx(a, rel=1e-5)
-    assert [result.std_errors[name] for name in "asr"] == pytest.approx([plain.std_errors[name] for name in "asr"], rel=1e-5)
-    assert result.combinations == {"b[0] + b[1]": pytest.approx((b, plain.std_errors["b"]), rel=1e-5)}
+    assert [result.std_errors[name] for name in "asr"] == pytest.approx(
+        [plain.std_errors[name] for name in "asr"], rel=1e-5
+    )
+    assert result.combinations == {
+        "b[0] + b[1]": pytest.approx((b, plain.std_errors["b"]), rel=1e-5)
+    }
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_a_free_second_state_is_named_or_fits_noise(seed):
     data = ou_data(seed)
-    params = ou().unknowns | {"a": dj.Param([0.5, 3.0], lower=0), "b": dj.Param([1.0, 0.5], lower=0)}
+    params = ou().unknowns | {
+        "a": dj.Param([0.5, 3.0], lower=0),
+        "b": dj.Param([1.0, 0.5], lower=0),
+    }
     result, plain = dj.fit(dj.Model(two_states, params), data), dj.fit(ou(), data)
     gain = result.log_likelihood - plain.log_likelihood
     assert result.at_supremum and gain > -1e-6
     assert gain > 1e-6 or "a" in result.unidentified
-    assert result.std_errors["r"] == pytest.approx(plain.std_errors["r"], rel=1e-3 if gain < 1e-6 else 0.2)
+    assert result.std_errors["r"] == pytest.approx(
+        plain.std_errors["r"], rel=1e-3 if gain < 1e-6 else 0.2
+    )
 
 
 def test_the_generator_hides_its_inertia_and_all_but_two_combinations():
     t = 0.05 * np.arange(200)
     model = generator()
-    data = dj.sample(model, {}, dj.Data(t, None, np.sin(t) + 0.3 * np.sin(5 * t), hold="foh"), jax.random.key(0))
+    data = dj.sample(
+        model, {}, dj.Data(t, None, np.sin(t) + 0.3 * np.sin(5 * t), hold="foh"), jax.random.key(0)
+    )
     result = dj.fit(model, data, start={"k": 1.0, "L": 2.0})
     assert result.converged and result.unidentified == tuple(GENERATOR)
     assert "say nothing about 'J'" in words(result) and len(result.combinations) == 2
     p = result.params
-    assert (p["R2"] * p["k"] / p["L"], (p["R1"] + p["R2"]) / p["L"]) == pytest.approx((5, 4 / 1.2), rel=0.03)
+    assert (p["R2"] * p["k"] / p["L"], (p["R1"] + p["R2"]) / p["L"]) == pytest.approx(
+        (5, 4 / 1.2), rel=0.03
+    )
 
 
 def test_a_noise_level_of_zero_sits_at_its_bound():
@@ -79,22 +97,34 @@ def test_a_noise_level_of_zero_sits_at_its_bound():
         return ou_pointwise(params | {"r": np.sqrt(1e-20j)}, data).sum().imag
 
     records = (ou_data(seed, r=0.0) for seed in range(20))
-    data = next(each for each in records if slope_at_zero(each, dj.fit(ou().fix(r=0.0), each).params) < 0)
+    data = next(
+        each for each in records if slope_at_zero(each, dj.fit(ou().fix(r=0.0), each).params) < 0
+    )
     result, held = dj.fit(ou(), data), dj.fit(ou().fix(r=0.0), data)
     assert result.converged and result.at_bound == ("r",) and not result.unidentified
     assert result.params["r"] < 1e-5 and np.isnan(result.p_values["r"])
-    assert result.std_errors == pytest.approx(held.std_errors | {"r": np.nan}, rel=1e-5, nan_ok=True)
+    assert result.std_errors == pytest.approx(
+        held.std_errors | {"r": np.nan}, rel=1e-5, nan_ok=True
+    )
     assert "'r' is at its lower bound, 0" in words(result)
     lower, upper = dj.profile(result, "r").interval
     at_upper = dj.fit(ou().fix(r=upper), data)
-    assert lower == 0 and 2 * (result.log_likelihood - at_upper.log_likelihood) == pytest.approx(3.8415, abs=1e-3)
+    assert lower == 0 and 2 * (result.log_likelihood - at_upper.log_likelihood) == pytest.approx(
+        3.8415, abs=1e-3
+    )
 
 
 def test_an_active_upper_bound():
-    model = dj.Model(ou_system(), ou().unknowns | {"a": dj.Param(0.2, lower=0, upper=0.3), "c": 1.0}, variables=["x"])
+    model = dj.Model(
+        ou_system(),
+        ou().unknowns | {"a": dj.Param(0.2, lower=0, upper=0.3), "c": 1.0},
+        variables=["x"],
+    )
     result = dj.fit(model, ou_data(0))
     assert result.converged and result.at_bound == ("a",) and "upper bound, 0.3" in words(result)
-    assert result.log_likelihood == pytest.approx(dj.fit(ou().fix(a=0.3), ou_data(0)).log_likelihood, abs=1e-7)
+    assert result.log_likelihood == pytest.approx(
+        dj.fit(ou().fix(a=0.3), ou_data(0)).log_likelihood, abs=1e-7
+    )
 
 
 @pytest.mark.parametrize("name", ["a", "s", "r", "b"])
@@ -103,5 +133,7 @@ def test_a_start_far_off_ends_at_the_optimum_or_in_an_honest_failure(name, facto
     for seed in range(3):
         data = ou_data(seed)
         result = dj.fit(ou(), data, start={name: factor * ou().params[name]})
-        reached = result.log_likelihood == pytest.approx(dj.fit(ou(), data).log_likelihood, abs=1e-6)
+        reached = result.log_likelihood == pytest.approx(
+            dj.fit(ou(), data).log_likelihood, abs=1e-6
+        )
         assert reached == result.converged

@@ -14,7 +14,9 @@ T = np.linspace(0, 2, 9)
 def assert_matches(found, dense, points, samples):
     for row, (point, known) in enumerate(zip(points, samples, strict=True)):
         got = found.mean[row], found.std[row], found.y_mean[row], found.y_std[row]
-        np.testing.assert_allclose(np.hstack(got), np.hstack(dense.estimate(point, known)), rtol=1e-8, atol=1e-8)
+        np.testing.assert_allclose(
+            np.hstack(got), np.hstack(dense.estimate(point, known)), rtol=1e-8, atol=1e-8
+        )
 
 
 @pytest.mark.parametrize(
@@ -31,7 +33,9 @@ def assert_matches(found, dense, points, samples):
 def test_estimates_at_the_samples_match_the_dense_gaussian(call, known, index, initial):
     case = RandomDAE(index, index, initial=initial, correlated=index % 2 == 1)
     data = case.data(1)
-    assert_matches(call(case.model, {}, data), case.dense(case.theta, data), range(12), map(known, range(12)))
+    assert_matches(
+        call(case.model, {}, data), case.dense(case.theta, data), range(12), map(known, range(12))
+    )
 
 
 @pytest.mark.parametrize(
@@ -53,7 +57,13 @@ def test_estimates_at_other_times_match_the_dense_gaussian(call, known, initial)
 
 def test_the_smoother_survives_singular_and_huge_covariances():
     def system(p):
-        return dj.LinearDAE(F=[[0, 1], [0, 0]], J=[p["s"], 0], H=[1, 0], R=p["r"] ** 2, initial=dj.Known([0, 1], std=p["std"]))
+        return dj.LinearDAE(
+            F=[[0, 1], [0, 0]],
+            J=[p["s"], 0],
+            H=[1, 0],
+            R=p["r"] ** 2,
+            initial=dj.Known([0, 1], std=p["std"]),
+        )
 
     model, data = dj.Model(system, dict(s=1.0, r=1.0, std=np.ones(2))), dj.Data(T, np.sin(T))
     for s, r, std, initial in [
@@ -64,7 +74,9 @@ def test_the_smoother_survives_singular_and_huge_covariances():
         dense = Dense(ode([[0, 1], [0, 0]], [[s], [0]], [1, 0], r**2), initial, data)
         found = dj.smooth(model, dict(s=s, r=r, std=np.array(std)), data)
         with np.errstate(invalid="ignore"):
-            mean, deviation = np.nan_to_num([dense.estimate(k, 9)[:2] for k in range(9)]).swapaxes(0, 1)
+            mean, deviation = np.nan_to_num([dense.estimate(k, 9)[:2] for k in range(9)]).swapaxes(
+                0, 1
+            )
         np.testing.assert_allclose(found.mean, mean, atol=1e-9)
         np.testing.assert_allclose(found.std**2, deviation**2, atol=1e-9)
 
@@ -85,8 +97,16 @@ def test_infinite_variance_is_marked_or_refused_and_finite_combinations_work():
     with pytest.raises(dj.IllPosedError, match="'f' has infinite variance"):
         dj.simulate(bodies(), {}, data, variables=["v1", "f"])
 
-    model = fixed(E=np.diag([1, 0, 0]), F=[[-1, 0, 0], [1, -1, 0], [2, 0, -1]], J=[[1, 0], [0, 1], [0, -1]], H=[1, 0, 0], initial=dj.Stationary())
-    np.testing.assert_allclose(dj.simulate(model, {}, data, variables=[[0, 1, 1]]).std, 3 / np.sqrt(2))
+    model = fixed(
+        E=np.diag([1, 0, 0]),
+        F=[[-1, 0, 0], [1, -1, 0], [2, 0, -1]],
+        J=[[1, 0], [0, 1], [0, -1]],
+        H=[1, 0, 0],
+        initial=dj.Stationary(),
+    )
+    np.testing.assert_allclose(
+        dj.simulate(model, {}, data, variables=[[0, 1, 1]]).std, 3 / np.sqrt(2)
+    )
     with pytest.raises(dj.IllPosedError, match="White noise reaches 'M0'"):
         dj.simulate(model, {}, data, variables=[[0, 1, -1]])
 
@@ -94,7 +114,9 @@ def test_infinite_variance_is_marked_or_refused_and_finite_combinations_work():
 def test_a_step_that_is_differentiated_into_an_impulse_moves_the_state():
     found = dj.simulate(generator(), {}, dj.Data(T, None, 1.0 * (T >= 1)))
     _, k, L, R1, R2 = GENERATOR.values()
-    np.testing.assert_allclose(found["I"].mean, (T >= 1) * k / L * np.exp(-(R1 + R2) / L * (T - 1)), atol=1e-12)
+    np.testing.assert_allclose(
+        found["I"].mean, (T >= 1) * k / L * np.exp(-(R1 + R2) / L * (T - 1)), atol=1e-12
+    )
     np.testing.assert_allclose(found["omega"].mean, 0, atol=1e-12)
 
 
@@ -102,7 +124,9 @@ def test_draws_have_the_dense_mean_and_covariance():
     case = RandomDAE(8, index=2)
     data = case.data(0, samples=4, gaps=0).replace(y_var=[0.5, 0.1])
     keys = jax.random.split(jax.random.key(0), 40_000)
-    drawn = jax.vmap(lambda key: dj.sample(case.model, {}, data, key))(keys).y.reshape(len(keys), -1)
+    drawn = jax.vmap(lambda key: dj.sample(case.model, {}, data, key))(keys).y.reshape(
+        len(keys), -1
+    )
     dense = case.dense(case.theta, data)
     scores = np.linalg.solve(np.linalg.cholesky(dense.cov), (drawn - dense.y_mean.ravel()).T)
     np.testing.assert_allclose(scores.mean(axis=1), 0, atol=4 / 200)

@@ -24,8 +24,12 @@ def test_random_daes_match_the_dense_gaussian_to_second_order_under_jit_and_vmap
 
     points = np.array([case.theta] * 3 + [-case.theta])
     (values, gradients), (slopes, products) = jax.jit(jax.vmap(both))(points, np.eye(4, 3))
-    gradient, hessian = derivatives(lambda theta: case.dense(theta, data).log_likelihood(), case.theta)
-    np.testing.assert_allclose(values, [case.dense(each, data).log_likelihood() for each in points], rtol=1e-9)
+    gradient, hessian = derivatives(
+        lambda theta: case.dense(theta, data).log_likelihood(), case.theta
+    )
+    np.testing.assert_allclose(
+        values, [case.dense(each, data).log_likelihood() for each in points], rtol=1e-9
+    )
     np.testing.assert_allclose([gradients[0], slopes[:3]], [gradient, gradient], rtol=1e-7)
     np.testing.assert_allclose(products[:3], hessian, rtol=1e-5)
 
@@ -42,7 +46,9 @@ def test_awkward_times_and_gaps():
         holed[gap] = np.nan
         data = dj.Data(t, holed, u, y_var=y_var)
         value, gradient = compiled({"theta": case.theta}, data)
-        slope = derivatives(lambda x, d=data: case.dense(case.theta + x, d).log_likelihood(), [0.0])[0]
+        slope = derivatives(
+            lambda x, d=data: case.dense(case.theta + x, d).log_likelihood(), [0.0]
+        )[0]
         assert value == pytest.approx(case.dense(case.theta, data).log_likelihood(), rel=1e-10)
         assert gradient["theta"].sum() == pytest.approx(slope[0], rel=1e-7)
     back = jax.tree.map(lambda x: x[::-1], data)
@@ -89,23 +95,35 @@ def test_a_change_of_basis_or_of_units_changes_nothing():
     dense, I = case.dense(case.theta, data), np.eye(n)
     model = dj.Model(system, {"theta": dj.Param(case.theta), "P": I, "Q": I, "unit": 1.0})
     stretch = np.diag([1e12] + [1.0] * (n - 1))
-    for P, Q, unit in [(*random.normal(size=(2, n, n)), 1.0), (I, stretch, 1.0), (1e-9 * I, I, 1e-8)]:
+    for P, Q, unit in [
+        (*random.normal(size=(2, n, n)), 1.0),
+        (I, stretch, 1.0),
+        (1e-9 * I, I, 1e-8),
+    ]:
         params, scaled = dict(P=P, Q=Q, unit=unit), data.replace(y=unit * data.y)
         value = dj.log_likelihood(model, params, scaled)
-        assert value + np.isfinite(data.y).sum() * np.log(unit) == pytest.approx(dense.log_likelihood(), rel=1e-9)
-        np.testing.assert_allclose(Q @ dj.smooth(model, params, scaled).mean[3], dense.estimate(3, 12)[0], rtol=1e-8)
+        assert value + np.isfinite(data.y).sum() * np.log(unit) == pytest.approx(
+            dense.log_likelihood(), rel=1e-9
+        )
+        np.testing.assert_allclose(
+            Q @ dj.smooth(model, params, scaled).mean[3], dense.estimate(3, 12)[0], rtol=1e-8
+        )
 
 
 def test_coloured_noise_equals_its_filter_written_out():
     """z0' = -z0 + w0, and 0 = z1 - w1 with z2 = z1', where w1 has relative degree 2."""
     spectra = [dj.Spectrum([1, 3], [2, 1]), dj.Spectrum([4], [1, 3, 5])]
     E, F = [[1, 0, 0], [0, 0, 0], [0, 1, 0]], np.diag([-1.0, -1, 1])
-    model = fixed(E=E, F=F, J=np.eye(3, 2), H=[1, 2, 1], R=0.1, noise=spectra, initial=dj.Stationary())
+    model = fixed(
+        E=E, F=F, J=np.eye(3, 2), H=[1, 2, 1], R=0.1, noise=spectra, initial=dj.Stationary()
+    )
     first = scipy.signal.tf2ss([1, 3], np.polymul([2, 1], [1, 1]))
     second = scipy.signal.tf2ss([4, 8], [1, 3, 5])
     A, L = (scipy.linalg.block_diag(first[i], second[i]) for i in (0, 1))
     data = dj.Data(0.3 * np.arange(10), np.sin(np.arange(10)))
-    want = Dense(ode(A, L, np.hstack([first[2], second[2]]), 0.1), dj.Stationary(), data).log_likelihood()
+    want = Dense(
+        ode(A, L, np.hstack([first[2], second[2]]), 0.1), dj.Stationary(), data
+    ).log_likelihood()
     assert dj.log_likelihood(model, {}, data) == pytest.approx(want, rel=1e-10)
 
 
@@ -115,17 +133,24 @@ def test_measured_derivatives_and_a_singular_r():
 
     def system(p):
         base = case.system({"theta": case.theta})
-        keep = {name: getattr(base, name) for name in ("E", "F", "G", "J", "H", "D", "bias", "y_bias", "initial")}
+        keep = {
+            name: getattr(base, name)
+            for name in ("E", "F", "G", "J", "H", "D", "bias", "y_bias", "initial")
+        }
         return dj.LinearDAE(**keep, R=R)
 
     data = dj.Data(t, np.c_[t, np.cos(t)], np.sin(t), u_derivatives=[np.cos(t), -np.sin(t)])
-    want = Dense(case.truth(case.theta)._replace(R=R), case.initial(case.at(case.theta)), data).log_likelihood()
+    want = Dense(
+        case.truth(case.theta)._replace(R=R), case.initial(case.at(case.theta)), data
+    ).log_likelihood()
     assert dj.log_likelihood(dj.Model(system, {}), {}, data) == pytest.approx(want, rel=1e-9)
 
 
 def test_experiments_of_any_lengths_add_up():
     def want(datasets):
-        return sum(ou_pointwise(ou().params | {"b": d.constants.get("c", 1.0)}, d).sum() for d in datasets)
+        return sum(
+            ou_pointwise(ou().params | {"b": d.constants.get("c", 1.0)}, d).sum() for d in datasets
+        )
 
     ragged = [ou_data(seed, samples) for seed, samples in enumerate([1, 7, 200, 600])]
     alike = [ou_data(seed, 30).replace(constants={"c": 2.0}) for seed in range(3)]
@@ -139,15 +164,22 @@ def test_burn_in_conditions_and_huber_bends():
     constant = ou_pointwise(OU_TRUE | {"b": 0.0}, data.replace(y=0 * data.y))
     squares = -2 * (terms - constant)
     bent = constant - 0.5 * np.where(squares < 4, squares, 2 * (2 * np.sqrt(squares) - 2))
-    assert dj.log_likelihood(ou(), OU_TRUE, data, burn_in=3, huber=2) == pytest.approx(bent[3:].sum(), rel=1e-11)
+    assert dj.log_likelihood(ou(), OU_TRUE, data, burn_in=3, huber=2) == pytest.approx(
+        bent[3:].sum(), rel=1e-11
+    )
 
 
 def test_a_diffuse_start_is_the_limit_of_a_wide_one_also_after_a_burn_in():
     case = RandomDAE(2, index=1, states=3, outputs=1, initial="diffuse")
     data, truth = case.data(0, regular=True, gaps=0), case.truth(case.theta)
     wide = [Dense(truth, dj.Known(np.zeros(4), k * np.eye(4)), data) for k in (1e7, 2e7)]
-    near, nearer = (each.log_likelihood() - each.log_likelihood(2) + 0.5 * np.log(2 * np.pi * k) for each, k in zip(wide, (1e7, 2e7), strict=True))
-    assert dj.log_likelihood(case.model, {}, data, burn_in=2) == pytest.approx(2 * nearer - near, abs=1e-5)
+    near, nearer = (
+        each.log_likelihood() - each.log_likelihood(2) + 0.5 * np.log(2 * np.pi * k)
+        for each, k in zip(wide, (1e7, 2e7), strict=True)
+    )
+    assert dj.log_likelihood(case.model, {}, data, burn_in=2) == pytest.approx(
+        2 * nearer - near, abs=1e-5
+    )
 
 
 def test_an_estimated_start_ignores_states_that_the_data_cannot_see():
@@ -163,7 +195,11 @@ def test_an_estimated_start_ignores_states_that_the_data_cannot_see():
 def test_no_density_is_a_message_outside_a_trace_and_minus_infinity_inside():
     data = ou_data(0)
     traced = jax.jit(lambda p: dj.log_likelihood(ou(), p, data))
-    for params, message in [(dict(s=0.0, r=0.0), "no measurement noise"), (dict(a=-0.1), "stable"), (dict(a=0.0), "stable")]:
+    for params, message in [
+        (dict(s=0.0, r=0.0), "no measurement noise"),
+        (dict(a=-0.1), "stable"),
+        (dict(a=0.0), "stable"),
+    ]:
         with pytest.raises(dj.ModelError, match=message):
             dj.log_likelihood(ou(), params, data)
         assert traced(ou().params | params) == -np.inf
@@ -183,8 +219,16 @@ def test_a_change_of_structure_gives_no_number():
 def test_data_and_model_meet_by_name_or_say_what_is_missing():
     model = dj.Model(ou_system(), ou().params, inputs=["heat"], outputs=["x"])
     data = ou_data(0)
-    wide = dj.Data(data.t, jnp.c_[0 * data.y, data.y], jnp.c_[data.u, 0 * data.u], outputs=["other", "x"], inputs=["heat", "wind"])
-    assert dj.log_likelihood(model, {}, wide) == pytest.approx(ou_pointwise(model.params, data).sum(), rel=1e-11)
+    wide = dj.Data(
+        data.t,
+        jnp.c_[0 * data.y, data.y],
+        jnp.c_[data.u, 0 * data.u],
+        outputs=["other", "x"],
+        inputs=["heat", "wind"],
+    )
+    assert dj.log_likelihood(model, {}, wide) == pytest.approx(
+        ou_pointwise(model.params, data).sum(), rel=1e-11
+    )
     for bad, message in [
         (data.replace(inputs=["Heat"]), "lack 'heat'.*Did you mean 'Heat'"),
         (data.replace(u=None), "1 inputs"),

@@ -22,7 +22,9 @@ def exact(A, B, intensity, dt, degree):
         def plain(matrix):
             return np.array(matrix.tolist(), complex).real
 
-        parts = [plain(V * mpmath.diag([phi(rate, j) for rate in rates]) * W) for j in range(degree + 2)]
+        parts = [
+            plain(V * mpmath.diag([phi(rate, j) for rate in rates]) * W) for j in range(degree + 2)
+        ]
         return parts[0], np.hstack([part @ B for part in parts[1:]]), plain(V * noise * V.T)
 
 
@@ -44,4 +46,6 @@ def test_steps_match_high_precision(A):
     for k, each in enumerate(dt):
         alone = jax.jit(one_step, static_argnums=2)(dynamics, each, 3)
         for want, a, b in zip(exact(*dynamics, each, 3), alone, together, strict=True):
-            np.testing.assert_allclose([a, b[k]], [want, want], rtol=1e-11, atol=1e-14 * abs(want).max() + 1e-40)
+            np.testing.assert_allclose(
+                [a, b[k]], [want, want], rtol=1e-11, atol=1e-14 * abs(want).max() + 1e-40
+            )

@@ -66,15 +66,19 @@ def test_each_form_has_the_derivatives_of_the_dense_gaussian(form):
     case = RandomDAE(4, index=0, initial="estimated", correlated=False)
     data = case.data(0, samples=36, regular=True, gaps=0.03)
     direction = np.array([0.6, -0.3, 0.7])
-    (value, _), (slope, product) = second_order(case.model, "theta", data, form)(case.theta, direction)
-    first, second = derivatives(lambda x: case.dense(case.theta + x * direction, data).log_likelihood(), [0.0])
+    (value, _), (slope, product) = second_order(case.model, "theta", data, form)(
+        case.theta, direction
+    )
+    first, second = derivatives(
+        lambda x: case.dense(case.theta + x * direction, data).log_likelihood(), [0.0]
+    )
     assert value == pytest.approx(case.dense(case.theta, data).log_likelihood(), rel=1e-11)
     assert slope == pytest.approx(first[0], rel=1e-8)
     assert product @ direction == pytest.approx(second[0, 0], rel=1e-6)
 
 
 def test_a_long_record_takes_the_steady_form_and_survives_a_large_offset():
-    data = ou_data(0, samples=3000)
+    data = ou_data(0, samples=8200)
     assert lay_out(ou(), [data], Options())[0].events is not None
     far = data.replace(y=data.y + 1e5)
     for each in (data, far):
@@ -91,10 +95,15 @@ def scalar_system(p):
 def test_the_steady_form_gives_way_with_finite_and_right_derivatives():
     model = dj.Model(scalar_system, {"theta": dj.Param(np.ones(4))})
     data = dj.Data(0.1 * np.arange(40), np.random.default_rng(0).normal(size=40))
-    compiled, direction = second_order(model, "theta", data, "steady"), np.array([0.5, 0.0, 0.0, 0.0])
+    compiled, direction = (
+        second_order(model, "theta", data, "steady"),
+        np.array([0.5, 0.0, 0.0, 0.0]),
+    )
 
     def dense(theta):
-        return Dense(ode(theta[0], theta[1], 1, theta[2] ** 2), dj.Known([0.3], [[theta[3] ** 2]]), data).log_likelihood()
+        return Dense(
+            ode(theta[0], theta[1], 1, theta[2] ** 2), dj.Known([0.3], [[theta[3] ** 2]]), data
+        ).log_likelihood()
 
     cases = {
         (-1.0, 1.0, 0.0, 1.0): True,  # an exact sensor
@@ -132,9 +141,13 @@ def test_the_square_root_keeps_digits_that_the_plain_form_loses():
     with mpmath.workdps(60):
         rows, values = mpmath.matrix(np.tile(H, (3, 1))), mpmath.matrix(y.ravel())
         cov = rows * rows.T + R * mpmath.eye(6)
-        want = float(-(mpmath.log(mpmath.det(2 * mpmath.pi * cov)) + (values.T * cov**-1 * values)[0]) / 2)
+        want = float(
+            -(mpmath.log(mpmath.det(2 * mpmath.pi * cov)) + (values.T * cov**-1 * values)[0]) / 2
+        )
     data = dj.Data([0, 1, 2], y)
-    assert dj.log_likelihood(model, {}, data, method=dj.Kalman("square-root")) == pytest.approx(want, abs=1e-7)
+    assert dj.log_likelihood(model, {}, data, method=dj.Kalman("square-root")) == pytest.approx(
+        want, abs=1e-7
+    )
     assert abs(jax.jit(lambda: dj.log_likelihood(model, {}, data))() - want) > 1e-4
 
 
@@ -151,7 +164,12 @@ def test_derivatives_at_deficient_rank(form):
         )  # fmt: skip
 
     def dense(theta):
-        truth = ode(np.array([[-1, 1], [0, -2]]) / theta[0], [[theta[1] / theta[0]], [0]], [1, 1], theta[2] ** 2)
+        truth = ode(
+            np.array([[-1, 1], [0, -2]]) / theta[0],
+            [[theta[1] / theta[0]], [0]],
+            [1, 1],
+            theta[2] ** 2,
+        )
         return Dense(truth, dj.Known([1.0, 2]), data).log_likelihood()
 
     theta, data = np.array([1.5, 0.8, 0.6]), dj.Data(0.5 * np.arange(6), np.cos(np.arange(6)))
@@ -164,13 +182,17 @@ def test_derivatives_at_deficient_rank(form):
 
 
 def test_covariances_of_an_unstable_model_with_an_exact_sensor_stay_covariances():
-    model = fixed(F=[[0.5, 1], [0, 0.2]], J=np.eye(2), H=[1, 0], R=1e-12, initial=dj.Known(0.0, 1.0))
+    model = fixed(
+        F=[[0.5, 1], [0, 0.2]], J=np.eye(2), H=[1, 0], R=1e-12, initial=dj.Known(0.0, 1.0)
+    )
     (record,) = lay_out(model, [dj.Data(0.1 * np.arange(10_000), np.zeros(10_000))], Options())
 
     def covariances(record):
         setup = set_up(model, {}, record)
         V = setup.reduced.parts.V
-        return V @ sequential.run(setup.system, setup.samples, setup.start, Plain).filtered.cov @ V.T
+        return (
+            V @ sequential.run(setup.system, setup.samples, setup.start, Plain).filtered.cov @ V.T
+        )
 
     P = jax.jit(covariances)(record)
     assert jnp.array_equal(P, P.mT)

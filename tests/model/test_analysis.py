@@ -42,7 +42,9 @@ def test_the_generator():
     assert set(found.impulses["angle"]) == {"omega", "M1", "u1", "u2"}
     _, k, L, R1, R2 = GENERATOR.values()
     response = dj.frequency_response(generator(), {}, omega)
-    np.testing.assert_allclose(response[:, 0, 0], R2 * k * 1j * omega / (L * 1j * omega + R1 + R2), atol=1e-13)
+    np.testing.assert_allclose(
+        response[:, 0, 0], R2 * k * 1j * omega / (L * 1j * omega + R1 + R2), atol=1e-13
+    )
     assert dj.analyze(generator(L=1e-9, R2=1e6)).index == 3
 
 
@@ -65,7 +67,9 @@ def test_noise_on_the_angle_needs_its_relative_degree(measured, needed):
 
 
 def test_the_jump_of_barton_and_galan():
-    model = fixed(E=[[1, 2], [0, 0]], F=[[0, 0], [-1, -1]], G=[0, 1], H=[1, 0], initial=dj.Known(0.0))
+    model = fixed(
+        E=[[1, 2], [0, 0]], F=[[0, 0], [-1, -1]], G=[0, 1], H=[1, 0], initial=dj.Known(0.0)
+    )
     found = dj.analyze(model)
     assert found.jumps["u0"] == pytest.approx({"z0": 2, "z1": -1})
     assert found.continuous == (pytest.approx({"z0": 1, "z1": 2}),)

@@ -34,8 +34,12 @@ def test_random_pencils_in_wild_units_reach_the_weierstrass_form(seed):
     )
     E, F, units, ranks, form = split(E, F)
     assert (ranks.index, ranks.n_infinite, form.holds) == (index, len(N), True)
-    np.testing.assert_allclose(form.P @ E @ form.Q, scipy.linalg.block_diag(np.eye(states), form.N), atol=1e-9)
-    np.testing.assert_allclose(form.P @ F @ form.Q, scipy.linalg.block_diag(form.A, np.eye(len(N))), atol=1e-9)
+    np.testing.assert_allclose(
+        form.P @ E @ form.Q, scipy.linalg.block_diag(np.eye(states), form.N), atol=1e-9
+    )
+    np.testing.assert_allclose(
+        form.P @ F @ form.Q, scipy.linalg.block_diag(form.A, np.eye(len(N))), atol=1e-9
+    )
     np.testing.assert_allclose(np.poly(units.rate * form.A), np.poly(A), atol=1e-9)
 
 
@@ -66,8 +70,12 @@ def test_rlc_ladders_in_si_units_have_their_order_and_their_response(seed):
 def test_the_standard_form_has_the_response_of_the_truth():
     case, s = RandomDAE(0, index=3), 0.7j
     form, truth = dj.standard_form(case.model), case.truth(case.theta)
-    got = form.C @ np.linalg.solve(s * np.eye(2) - form.A, form.B) + sum(D * s**j for j, D in enumerate(form.D))
-    z = truth.V @ np.linalg.solve(s * np.eye(2) - truth.A, truth.B) + sum(D * s**j for j, D in enumerate(truth.Dz))
+    got = form.C @ np.linalg.solve(s * np.eye(2) - form.A, form.B) + sum(
+        D * s**j for j, D in enumerate(form.D)
+    )
+    z = truth.V @ np.linalg.solve(s * np.eye(2) - truth.A, truth.B) + sum(
+        D * s**j for j, D in enumerate(truth.Dz)
+    )
     np.testing.assert_allclose(got, truth.H @ z + truth.D, rtol=1e-11)
     np.testing.assert_allclose(dj.frequency_response(case.model, {}, [0.7])[0], got, rtol=1e-11)
 
@@ -77,7 +85,11 @@ def test_the_generator_has_exact_derivatives_over_fifteen_decades():
 
     def through_the_pencil(logs):
         form = dj.standard_form(model, dict(zip(GENERATOR, jnp.exp(logs), strict=True)))
-        return jnp.log(-form.A[0, 0]) + 2 * jnp.log(form.D[0, 0, 0]) + 3 * jnp.log(-(form.C @ form.B)[0, 0])
+        return (
+            jnp.log(-form.A[0, 0])
+            + 2 * jnp.log(form.D[0, 0, 0])
+            + 3 * jnp.log(-(form.C @ form.B)[0, 0])
+        )
 
     def closed_form(logs):
         _, k, L, R1, R2 = jnp.exp(logs)
@@ -85,11 +97,17 @@ def test_the_generator_has_exact_derivatives_over_fifteen_decades():
         return jnp.log(pole) + 2 * jnp.log(gain) + 3 * jnp.log(gain * pole)
 
     def orders(function):
-        return jax.jit(lambda x: jax.vmap(lambda v: jax.jvp(jax.value_and_grad(function), (x,), (v,)))(np.eye(5)))
+        return jax.jit(
+            lambda x: jax.vmap(lambda v: jax.jvp(jax.value_and_grad(function), (x,), (v,)))(
+                np.eye(5)
+            )
+        )
 
     got, want = orders(through_the_pencil), orders(closed_form)
     for values in (list(GENERATOR.values()), [1e-6, 1e-2, 1e-9, 1e3, 1e6]):
-        for a, b in zip(*(jax.tree.leaves(each(np.log(values))) for each in (got, want)), strict=True):
+        for a, b in zip(
+            *(jax.tree.leaves(each(np.log(values))) for each in (got, want)), strict=True
+        ):
             np.testing.assert_allclose(a, b, rtol=1e-8, atol=1e-8)
 
 
@@ -109,7 +127,9 @@ def test_slicot_pencils(real_data):
 @pytest.mark.slow
 def test_the_constrained_chain_of_1201_variables(real_data):
     file = scipy.io.loadmat(real_data / "msd_index3" / "g600.mat")
-    E, F, H, projector = (scipy.sparse.coo_array(file[name]).toarray() for name in ("E", "A", "C", "Pr"))
+    E, F, H, projector = (
+        scipy.sparse.coo_array(file[name]).toarray() for name in ("E", "A", "C", "Pr")
+    )
     found = dj.analyze(fixed(E=E, F=F, H=H))
     assert (found.index, found.n_states) == (3, 1198)
     z = np.random.default_rng(0).normal(size=1201)

@@ -16,12 +16,16 @@ def test_innovations_and_their_tests_match_statsmodels():
     found = dj.diagnose(result, lags=7)
     errors = found.innovations[:, 0]
     constant = ou_pointwise(result.params | {"b": 0.0}, data.replace(y=0 * data.y))
-    np.testing.assert_allclose(errors**2, 2 * (constant - ou_pointwise(result.params, data)), atol=1e-10)
+    np.testing.assert_allclose(
+        errors**2, 2 * (constant - ou_pointwise(result.params, data)), atol=1e-10
+    )
     np.testing.assert_allclose(found.autocorrelation[:, 0], sm.tsa.acf(errors, nlags=7), atol=1e-12)
     assert found.ljung_box["y0"] == pytest.approx(tuple(acorr_ljungbox(errors, [7]).iloc[0]))
     assert found.normality["y0"] == pytest.approx(sm.stats.jarque_bera(errors)[:2])
     u = np.asarray(data.u)[:, 0]
-    regression = sm.OLS(errors, sm.add_constant(sm.tsa.lagmat(u - u.mean(), 7, original="in"))).fit()
+    regression = sm.OLS(
+        errors, sm.add_constant(sm.tsa.lagmat(u - u.mean(), 7, original="in"))
+    ).fit()
     assert found.input_tests["y0"]["u0"].statistic == pytest.approx(200 * regression.rsquared)
     assert found.input_correlation[0, 0, 0] == pytest.approx(np.corrcoef(errors, u)[0, 1])
     curve = found.periodogram["y0"].cumulated

@@ -20,7 +20,13 @@ def result():
 
 def test_the_table_holds_the_numbers_of_the_fit(result):
     row = next(line for line in result.summary().splitlines() if line.startswith("a ")).split()
-    want = [result.params["a"], result.std_errors["a"], result.t_values["a"], result.p_values["a"], *result.confidence_intervals()["a"]]
+    want = [
+        result.params["a"],
+        result.std_errors["a"],
+        result.t_values["a"],
+        result.p_values["a"],
+        *result.confidence_intervals()["a"],
+    ]
     np.testing.assert_allclose(np.array(row[1:], float), want, rtol=1e-3, atol=5e-5)
     np.testing.assert_allclose(result.to_frame().loc["a"].iloc[:6].astype(float), want)
 

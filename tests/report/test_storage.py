@@ -57,7 +57,9 @@ def test_a_fit_of_format_1_opens_and_carries_its_model():
     assert loaded.std_errors == pytest.approx(plain.std_errors, rel=1e-5)
     assert loaded.converged and loaded.bic == pytest.approx(plain.bic)
     for model in (loaded.model, dj.load_model(FIXTURES / "model-1.toml")):
-        assert dj.log_likelihood(model, loaded.params, ou_data(0)) == pytest.approx(plain.log_likelihood)
+        assert dj.log_likelihood(model, loaded.params, ou_data(0)) == pytest.approx(
+            plain.log_likelihood
+        )
 
 
 def test_damaged_files_raise_our_own_errors_only(tmp_path):
@@ -77,7 +79,11 @@ def test_damaged_files_raise_our_own_errors_only(tmp_path):
         except (dj.DataError, dj.ModelError):
             refused += 1
     assert refused > 150
-    for content, message in [(text[:200], "cut short"), ("[" * 10**5, "not a saved fit"), (text.replace('"version": 1', '"version": 99', 1), "Upgrade")]:
+    for content, message in [
+        (text[:200], "cut short"),
+        ("[" * 10**5, "not a saved fit"),
+        (text.replace('"version": 1', '"version": 99', 1), "Upgrade"),
+    ]:
         (tmp_path / "fit.json").write_text(content)
         with pytest.raises(dj.DataError, match=message):
             dj.load_fit(tmp_path / "fit.json")

@@ -88,7 +88,7 @@ def parse(text: str) -> Node:
         from pymoca.generated.ModelicaParser import ModelicaParser
     except ImportError as error:
         raise ModelError(
-            "Reading Modelica needs pymoca. Install it with: pip install 'daejax[modelica]'"
+            'Reading Modelica needs pymoca. In the daejax folder, run: pip install ".[modelica]"'
         ) from error
 
     def fail(line: int, column: int, message: str) -> NoReturn:
