@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -8,7 +9,12 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 # The tests spend their time on compiling, so they ask LLVM for less. Subprocesses inherit this.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version__.startswith("0.10."):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
+# Traces hold millions of objects, which frequent collections would walk again and again.
+gc.set_threshold(200_000)
 
 REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

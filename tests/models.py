@@ -4,6 +4,7 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import daejax as dj
 
@@ -133,3 +134,8 @@ def bodies(measured=0, filtered=False):
 def fixed(**matrices):
     """A model with no parameters."""
     return dj.Model(lambda p: dj.LinearDAE(**matrices), {})
+
+
+def slowly(*values, **options):
+    """A case of a test that runs only with `-m slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)

@@ -7,8 +7,11 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+from tests.models import slowly
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+HEAVY = ("index.md", "nonlinear.md", "frequency.md")
 
 
 def blocks(page, language):
@@ -18,7 +21,9 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    "page", [each for each in PAGES if blocks(each, "python")], ids=lambda page: page.name
+    "page",
+    [slowly(each) if each.name in HEAVY else each for each in PAGES if blocks(each, "python")],
+    ids=lambda page: page.name,
 )
 def test_the_code_of_a_page_runs_and_prints_what_the_page_shows(
     page, tmp_path, monkeypatch, capsys

@@ -54,6 +54,7 @@ def climb(
     """
     xp, size = probe.xp, len(point.theta)
     doubtful, rungs = alone | ridges.any(axis=1), xp.asarray(np.diff(_RUNGS, prepend=0))
+    unbounded = xp.isinf(xp.stack([chart.upper, chart.lower], axis=1))
     order = xp.argsort(~doubtful, stable=True)
 
     def step(state: _Climb) -> _Climb:
@@ -71,7 +72,7 @@ def climb(
         top = state.rung + 1 == xp.where(alone[i], len(_RUNGS), _RIDGE_RUNGS)
         turn = top | (rise > _WALL) | (cost == np.inf)
         done = turn & (state.side == 1)
-        role = xp.where(done & alone[i], _role(xp, rises, chart.lower[i], chart.upper[i]), 0)
+        role = xp.where(done & alone[i], _role(xp, rises, unbounded[i]), 0)
         return _Climb(
             unknown=state.unknown + done,
             side=(state.side + turn) % 2,
@@ -91,10 +92,10 @@ def climb(
     return state.roles, state.better
 
 
-def _role(xp: Any, rises: Any, lower: Any, upper: Any) -> Any:
+def _role(xp: Any, rises: Any, unbounded: Any) -> Any:
     """From the rises of the cost upwards and downwards."""
     flat, rising = (rises[:, _RUNGS <= 6] < _FLAT).all(axis=1), (rises > _RISE).any(axis=1)
     leans = flat & rising[::-1]
-    endless = (leans & xp.isinf(xp.stack([upper, lower]))).any()
+    endless = (leans & unbounded).any()
     cases = [endless, leans.any(), flat.all()]
     return xp.select(cases, [int(Role.RUNS_OFF), int(Role.AT_BOUND), int(Role.NO_EFFECT)], 0)

@@ -74,7 +74,8 @@ def flatness(power: np.ndarray) -> tuple[np.ndarray, float, Test]:
     from scipy.stats import kstwo  # Slow to import.
 
     test = Test(float(distance), float(kstwo.sf(distance, count - 1)))
-    return curve, float(kstwo.isf(0.05, count - 1)), test
+    # The 95% point, with Stephens' correction for short series.
+    return curve, float(1.358 / (np.sqrt(count - 1) + 0.12 + 0.11 / np.sqrt(count - 1))), test
 
 
 def follows_spectrum(errors: np.ndarray, source: np.ndarray, terms: int) -> Test:

@@ -26,6 +26,7 @@ def run(capsys, tmp_path, monkeypatch):
     return lambda *words: (cli.run([str(word) for word in words]), *capsys.readouterr())
 
 
+@pytest.mark.slow
 def test_the_demo_runs_in_a_new_process_and_fills_the_cache(tmp_path):
     environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
     done = subprocess.run(
@@ -67,6 +68,7 @@ def test_a_simulation_needs_no_outputs(run):
     )
 
 
+@pytest.mark.slow
 def test_one_fit_for_each_file(run):
     status, out, _ = run("fit", MODEL, "one.csv", "=two.csv", "--each", "--save", "fits.json")
     assert status == 0 and "== one.csv" in out and "== =two.csv" in out

@@ -40,6 +40,7 @@ print(json.dumps([float(figure) for figure in figures]))
 """
 
 
+@pytest.mark.slow
 def test_two_processes_with_two_devices_each_equal_one_device():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -9,7 +9,7 @@ import scipy.stats
 import daejax as dj
 from daejax.fitting.cost import Probe
 from daejax.fitting.unknowns import Chart
-from tests.models import OU_TRUE, ou, ou_data, ou_pointwise, ou_system
+from tests.models import OU_TRUE, ou, ou_data, ou_pointwise, ou_system, slowly
 from tests.oracles import derivatives
 
 NAMES = ["a", "s", "r", "b"]
@@ -74,7 +74,7 @@ def test_estimates_and_statistics_match_an_independent_fit(data, best, result):
 
 @pytest.mark.parametrize(
     "optimizer",
-    ["lbfgs", "bfgs", "gauss-newton", optax.adam(0.05)],
+    ["lbfgs", slowly("bfgs"), "gauss-newton", slowly(optax.adam(0.05))],
     ids=lambda x: x if isinstance(x, str) else "adam",
 )
 def test_every_optimizer_reaches_the_optimum(data, best, optimizer):
@@ -144,6 +144,7 @@ def test_new_data_and_new_starts_compile_nothing():
     assert len(traces) == before
 
 
+@pytest.mark.slow
 def test_fit_works_under_jit_and_vmap(data, result):
     batch = jax.tree.map(lambda *each: jnp.stack(each), data, ou_data(1), data)
     batch = jax.tree.map(lambda x: x.at[2, 5].set(jnp.inf), batch)
@@ -229,18 +230,22 @@ def test_parameters_per_experiment_beside_shared_ones():
     )
 
 
-def test_several_starts_keep_the_best(data, result):
-    plateau = {"a": 3e3, "s": 50.0, "b": 1e3}
-    alone, several = (dj.fit(ou(), data, start=plateau, starts=count) for count in (1, 4))
-    assert several.log_likelihood >= alone.log_likelihood - 1e-4
-    assert several.objective == pytest.approx(several.numbers.starts.min(), abs=1e-4)
-    assert len(set(several.numbers.starts)) > 1 and "of 4 starts" in several.summary()
-    assert (
-        alone.log_likelihood == pytest.approx(result.log_likelihood, abs=1e-6)
-        or not alone.converged
+def test_several_starts_keep_the_best(data):
+    alone, several = (dj.fit(ou(), data, max_steps=2, starts=count) for count in (1, 4))
+    reached = several.numbers.starts
+    assert len(set(reached)) == 4 and reached[0] == alone.objective
+    assert several.objective == reached.min() and "1 of 4 starts" in several.summary()
+
+
+def test_the_objective_is_minus_the_log_likelihood(data):
+    objective = dj.objective(ou(), data)
+    x = objective.x0 + 0.3
+    assert objective(x) == pytest.approx(
+        -ou_pointwise(jax.device_get(objective.to_params(x)), data).sum()
     )
 
 
+@pytest.mark.slow
 def test_the_objective_is_the_cost_in_unconstrained_coordinates(data):
     bounds = {"a": dj.Param(1.0, lower=0.1, upper=3), "r": dj.Param(0.2, upper=1)}
     objective = dj.objective(dj.Model(ou_system(), ou().unknowns | bounds | {"c": 1.0}), data)
@@ -248,7 +253,9 @@ def test_the_objective_is_the_cost_in_unconstrained_coordinates(data):
     params = objective.to_params(x)
     jacobian = jax.jacfwd(lambda x: jnp.stack(list(objective.to_params(x).values())))(x)
     assert objective.to_params(objective.x0) == pytest.approx(dict(a=1.0, s=0.5, r=0.2, b=1.0))
-    assert jax.jit(objective)(x) == pytest.approx(-ou_pointwise(params, data).sum(), rel=1e-11)
+    assert jax.jit(objective)(x) == pytest.approx(
+        -ou_pointwise(jax.device_get(params), data).sum(), rel=1e-11
+    )
     assert objective.log_density(x) == pytest.approx(
         np.linalg.slogdet(jacobian)[1] - float(objective(x)), rel=1e-11
     )

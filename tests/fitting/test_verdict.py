@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import daejax as dj
-from tests.models import GENERATOR, generator, ou, ou_data, ou_pointwise, ou_system
+from tests.models import GENERATOR, generator, ou, ou_data, ou_pointwise, ou_system, slowly
 
 
 def words(result):
@@ -15,7 +15,7 @@ def words(result):
 
 @pytest.mark.parametrize("lower", [None, 0])
 @pytest.mark.parametrize("unit", [1.0, 1e-7])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, slowly(1), slowly(2)])
 def test_a_gain_written_as_a_product(seed, unit, lower):
     data = ou_data(seed)
     tangled = {"b": dj.Param(2 * unit, lower=lower), "c": dj.Param(0.3 / unit, lower=lower)}
@@ -61,7 +61,7 @@ def test_two_states_fitted_to_the_data_of_one():
     }
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [0, *map(slowly, range(1, 8))])
 def test_a_free_second_state_is_named_or_fits_noise(seed):
     data = ou_data(seed)
     params = ou().unknowns | {
@@ -77,6 +77,7 @@ def test_a_free_second_state_is_named_or_fits_noise(seed):
     )
 
 
+@pytest.mark.slow
 def test_the_generator_hides_its_inertia_and_all_but_two_combinations():
     t = 0.05 * np.arange(200)
     model = generator()
@@ -128,7 +129,7 @@ def test_an_active_upper_bound():
 
 
 @pytest.mark.parametrize("name", ["a", "s", "r", "b"])
-@pytest.mark.parametrize("factor", [1e3, 1e-3, 1e6])
+@pytest.mark.parametrize("factor", [1e3, 1e-3, slowly(1e6)])
 def test_a_start_far_off_ends_at_the_optimum_or_in_an_honest_failure(name, factor):
     for seed in range(3):
         data = ou_data(seed)

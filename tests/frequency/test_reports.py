@@ -77,6 +77,7 @@ def test_a_nyquist_plot_may_be_turned_over():
         assert ("minus" in panel.get_ylabel()) == (sign < 0)
 
 
+@pytest.mark.slow
 def test_exports_have_the_fitted_response():
     result, s = generator_fit(), 1j * np.array([0.1, 3.0, 100.0])
     expected = 3 * result.params["k"] * s / (result.params["L"] * s + 4)

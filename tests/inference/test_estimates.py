@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import daejax as dj
-from tests.models import GENERATOR, bodies, fixed, generator, ou, ou_data
+from tests.models import GENERATOR, bodies, fixed, generator, ou, ou_data, slowly
 from tests.oracles import Dense, RandomDAE, ode
 
 T = np.linspace(0, 2, 9)
@@ -24,7 +24,7 @@ def assert_matches(found, dense, points, samples):
     [
         (dj.filter, lambda k: k + 1, 3, "estimated"),
         (dj.smooth, lambda k: 12, 3, "known"),
-        (dj.smooth, lambda k: 12, 1, "diffuse"),
+        slowly(dj.smooth, lambda k: 12, 1, "diffuse"),
         (partial(dj.predict, steps=5), lambda k: k - 4, 2, "first"),
         (dj.simulate, lambda k: 0, 0, "estimated"),
     ],
@@ -41,9 +41,9 @@ def test_estimates_at_the_samples_match_the_dense_gaussian(call, known, index, i
 @pytest.mark.parametrize(
     ("call", "known", "initial"),
     [
-        (dj.filter, [6, 8, 12, 5], "diffuse"),
+        slowly(dj.filter, [6, 8, 12, 5], "diffuse"),
         (dj.smooth, [12] * 4, "estimated"),
-        (partial(dj.predict, steps=2), [5, 6, 11, 4], "stationary"),
+        slowly(partial(dj.predict, steps=2), [5, 6, 11, 4], "stationary"),
     ],
     ids=["filter", "smooth", "predict"],
 )

@@ -5,13 +5,13 @@ import pytest
 import scipy.signal
 
 import daejax as dj
-from tests.models import OU_TRUE, fixed, generator, ou, ou_data, ou_pointwise, ou_system
+from tests.models import OU_TRUE, fixed, generator, ou, ou_data, ou_pointwise, ou_system, slowly
 from tests.oracles import Dense, RandomDAE, derivatives, ode
 
 KINDS = ["stationary", "known", "diffuse", "first", "estimated"]
 
 
-@pytest.mark.parametrize("index", range(5))
+@pytest.mark.parametrize("index", [slowly(0), 1, slowly(2), slowly(3), 4])
 def test_random_daes_match_the_dense_gaussian_to_second_order_under_jit_and_vmap(index):
     case = RandomDAE(index, index, initial=KINDS[index], correlated=index % 2 == 1)
     data = case.data(index, samples=8, regular=index > 1)

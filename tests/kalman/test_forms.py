@@ -15,7 +15,7 @@ from daejax.inference.records import lay_out
 from daejax.inference.setup import set_up
 from daejax.kalman import sequential
 from daejax.kalman.covariance import Plain
-from tests.models import fixed, ou, ou_data, ou_pointwise
+from tests.models import fixed, ou, ou_data, ou_pointwise, slowly
 from tests.oracles import Dense, RandomDAE, derivatives, ode
 
 
@@ -48,7 +48,7 @@ def with_gaps(data):
 
 @pytest.mark.parametrize(
     ("initial", "gaps", "burn_in"),
-    [("known", False, 0), ("estimated", False, 0), ("diffuse", True, 0), ("first", True, 3)],
+    [("known", False, 0), ("estimated", False, 0), ("diffuse", True, 0), slowly("first", True, 3)],
 )
 def test_the_steady_form_is_exact(initial, gaps, burn_in):
     case = RandomDAE(3, index=1, initial=initial, correlated=gaps)
@@ -62,6 +62,7 @@ def test_the_steady_form_is_exact(initial, gaps, burn_in):
 
 
 @pytest.mark.parametrize("form", ["steady", "parallel", "square-root"])
+@pytest.mark.slow
 def test_each_form_has_the_derivatives_of_the_dense_gaussian(form):
     case = RandomDAE(4, index=0, initial="estimated", correlated=False)
     data = case.data(0, samples=36, regular=True, gaps=0.03)
@@ -75,6 +76,13 @@ def test_each_form_has_the_derivatives_of_the_dense_gaussian(form):
     assert value == pytest.approx(case.dense(case.theta, data).log_likelihood(), rel=1e-11)
     assert slope == pytest.approx(first[0], rel=1e-8)
     assert product @ direction == pytest.approx(second[0, 0], rel=1e-6)
+
+
+def test_the_parallel_form_is_exact():
+    case = RandomDAE(4, index=0, initial="diffuse")
+    data = case.data(0, samples=21)
+    value = dj.log_likelihood(case.model, {}, data, method=dj.Kalman("parallel"))
+    assert value == pytest.approx(case.dense(case.theta, data).log_likelihood(), rel=1e-11)
 
 
 def test_a_long_record_takes_the_steady_form_and_survives_a_large_offset():

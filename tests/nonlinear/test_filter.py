@@ -189,6 +189,7 @@ def both_kinds(initial):
     ],
     ids=lambda initial: type(initial).__name__,
 )
+@pytest.mark.slow
 def test_first_states_mean_what_they_do_for_a_linear_model(initial):
     options = {"burn_in": 1, "huber": 1.0}
     wanted, found = (dj.log_likelihood(each, {}, DATA, **options) for each in both_kinds(initial))
@@ -256,6 +257,7 @@ def test_without_process_noise_it_is_an_ode_fit_however_stiff(k, solver):
     assert_allclose(found, norm.logpdf(errors, scale=0.01).sum(), rtol=0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_draws_have_the_law_of_the_equation_however_far_apart():
     """In a double well the stationary density is known, and far from Gaussian."""
     well = dj.Model(

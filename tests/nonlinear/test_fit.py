@@ -42,6 +42,7 @@ def least_squares(y=Y):
     return scipy.optimize.least_squares(residuals, 0.8, xtol=1e-14).x[0]
 
 
+@pytest.mark.slow
 def test_a_fit_refines_steps_that_are_too_long(tmp_path):
     result = dj.fit(GROWTH, DATA, method=COARSE)
     assert result.status == "converged"

@@ -39,7 +39,7 @@ def test_the_verdict_names_what_is_wrong():
     spoiled = {
         "correlated in time": data.y + 0.6 * np.sin(5 * data.t)[:, None],
         "not Gaussian": data.y.at[::50].add(2.0),
-        "follow the input 'u0'": np.roll(data.y, 2),
+        "follow the input 'u0'": data.y + 0.5 * np.roll(data.u, 5),
         "wrong width": data.y + 0.3 * np.random.default_rng(0).normal(size=(200, 1)),
     }
     for finding, y in spoiled.items():
