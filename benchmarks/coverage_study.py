@@ -2,7 +2,9 @@
 
     python benchmarks/coverage_study.py [RECORDS]
 
-The exit status is 1 if a coverage lies outside 93 to 97%, or the robust fit is not near the truth.
+The smoother takes the parameters as known, so its bands are judged at the true ones; the coverage
+at the fitted ones is shown beside that. The exit status is 1 if a coverage lies outside 93 to 97%,
+or unless the robust fit has C and R within 10% and the plain one has not.
 """
 
 import sys
@@ -67,29 +69,35 @@ def main(count=1000):
         name: ((intervals[name][0] < true) & (true < intervals[name][1])).mean()
         for name, true in TRUE.items()
     }
-    smoothed = [dj.smooth(MODEL, each.params, each.data) for each in results]
-    for name, truth in variables.items():
-        scores = np.array(
-            [
-                (each[name].mean - row) / each[name].std
-                for each, row in zip(smoothed, truth, strict=True)
-            ]
-        )
-        coverage[f"smoothed {name}"] = (abs(scores) < 1.959964).mean()
     for name, share in coverage.items():
-        print(f"  {name:12} {share:.1%}")
+        print(f"  {name:3} {share:.1%}")
+    at_truth = [dj.smooth(MODEL, TRUE, each) for each in datasets]
+    at_fit = [dj.smooth(MODEL, each.params, each.data) for each in results]
+    for name, truth in variables.items():
+        coverage[name], fitted = (held(each, name, truth) for each in (at_truth, at_fit))
+        print(f"  {name:3} {coverage[name]:.1%} smoothed; {fitted:.1%} at the fitted parameters")
 
-    spikes = (random.random(y.shape) < 0.02) * random.choice([-1, 1], y.shape) * 20 * TRUE["r"]
-    spoiled = [dj.Data(t, *each) for each in zip((y + spikes)[:200], u[:200], strict=True)]
-    print("With 2% outliers of 20 deviations, the median estimate over the true value:")
+    signs = (random.random(y.shape) < 0.02) * random.choice([-1, 1], y.shape)
+    spoiled = [
+        dj.Data(t, *each) for each in zip((y + 100 * TRUE["r"] * signs)[:200], u[:200], strict=True)
+    ]
+    print("With 2% outliers of 100 deviations, the root mean square of the relative error:")
     worst = {}
-    for label, huber in (("plain", None), ("huber=2", 2.0)):
+    for label, huber in (("plain", None), ("huber=1.5", 1.5)):
         found = dj.fit_each(MODEL, spoiled, huber=huber).params
-        ratios = {name: np.median(found[name]) / true for name, true in TRUE.items()}
-        worst[label] = max(abs(np.log(ratio)) for ratio in ratios.values())
-        print(f"  {label:8}", "  ".join(f"{name} {ratio:.2f}" for name, ratio in ratios.items()))
+        errors = {
+            name: np.sqrt(((found[name] / true - 1) ** 2).mean()) for name, true in TRUE.items()
+        }
+        worst[label] = max(errors[name] for name in ("C1", "C2", "R1", "R2"))
+        print(f"  {label:10}", "  ".join(f"{name} {error:.1%}" for name, error in errors.items()))
     covered = all(0.93 <= share <= 0.97 for share in coverage.values())
-    return 0 if covered and worst["huber=2"] < np.log(1.5) < worst["plain"] else 1
+    return 0 if covered and worst["huber=1.5"] < 0.1 < worst["plain"] else 1
+
+
+def held(estimates, name, truth):
+    """The share of the true values that lie within the 95% bands."""
+    mean, std = np.array([each[name][1:] for each in estimates]).swapaxes(0, 1)
+    return (abs(mean - truth) < 1.959964 * std).mean()
 
 
 if __name__ == "__main__":

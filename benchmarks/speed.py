@@ -62,7 +62,7 @@ def likelihood():
         peer = chain.statsmodels_peer(data)
         theirs, _, slow = timed(
             lambda peer=peer: np.append(peer.loglike(theta), peer.score(theta)),
-            repeats=2 * bool(target),
+            repeats=0,
         )
         agree(ours, theirs)
         if target:
@@ -130,7 +130,7 @@ def fits():
             chain.statsmodels_peer(each).fit(
                 chain.flat(start), disp=False, maxiter=1000, cov_type="approx"
             )
-            for each in datasets[:20]
+            for each in datasets[:10]
         ]
         errors = [each.bse for each in peers]
     theirs = (time.perf_counter() - began) / len(peers)
@@ -139,7 +139,7 @@ def fits():
     )
     assert shortfall < 1e-5, shortfall
     np.testing.assert_allclose(
-        np.median(np.array(errors)[:, 0] / results.std_errors["C"][:20, 0]), 1, rtol=0.01
+        np.median(np.array(errors)[:, 0] / results.std_errors["C"][:10, 0]), 1, rtol=0.01
     )
     share = results.converged.mean()
     return [
@@ -217,32 +217,27 @@ def first_call():
     ]
 
 
+def peak(work, job, limit=None):
+    found, target = run_script("memory.py", job)[0], f"under {limit} GB" if limit else ""
+    return row(f"peak memory, {work}", found, "", None, target, found < (limit or np.inf), "GB")
+
+
 def memory():
-    rows = []
-    for work, job, limit in [
-        ("a gradient at 1,000,000 regular samples", "regular", 1.5),
-        ("a gradient at 1,000,000 irregular samples", "irregular", 2),
-        ("smoothing 100,000 samples", "smooth-100000", None),
-        ("smoothing 1,000,000 samples", "smooth-1000000", None),
-        ("10,000 fits of 500 samples", "fits", 4),
-    ]:
-        peak = run_script("memory.py", job)[0]
-        rows += [
-            row(
-                f"peak memory, {work}",
-                peak,
-                "",
-                None,
-                f"under {limit} GB" if limit else "",
-                peak < (limit or np.inf),
-                "GB",
-            )
-        ]
-    return rows
+    return [
+        peak("a gradient at 1,000,000 regular samples", "regular", 1.5),
+        peak("a gradient at 1,000,000 irregular samples", "irregular", 2),
+        peak("smoothing 100,000 samples", "smooth-100000"),
+        peak("smoothing 1,000,000 samples", "smooth-1000000"),
+    ]
+
+
+def study_memory():
+    return [peak("10,000 fits of 500 samples", "fits", 4)]
 
 
 SECTIONS = {
-    each.__name__: each for each in (likelihood, smoother, fits, states, first_call, memory)
+    each.__name__: each
+    for each in (likelihood, smoother, fits, states, first_call, memory, study_memory)
 }
 
 

@@ -16,7 +16,7 @@ from daejax.errors import DataError, IllPosedError, ModelError, listing, suggest
 from daejax.inference.faults import refuse
 from daejax.inference.kind import Kind, Moments, Question, Times
 from daejax.inference.kinds import kind_of
-from daejax.inference.likelihood import experiments, values_for
+from daejax.inference.likelihood import experiments, own_parameters, values_for
 from daejax.inference.options import Options, whole_number
 from daejax.model.advice import explain_infinite_variance
 from daejax.model.model import Model, Values
@@ -187,8 +187,7 @@ def sample(model: Model, params: Params, data: Any, key: Any, *, method: Any = N
 def _each(model: Model, params: Params, data: Any) -> Iterator[tuple[Kind, Values, Data]]:
     """Each experiment with its own values."""
     datasets = experiments(model, data)
-    values, several = values_for(model, params, data), isinstance(data, list | tuple)
-    own = [name for name, each in model.unknowns.items() if each.per_experiment and several]
+    values, own = values_for(model, params, data), own_parameters(model, data)
     for i, each in enumerate(datasets):
         kind = kind_of(model, each)
         if kind.moments is None:

@@ -84,12 +84,14 @@ def _terms(setup: Setup, record: Record, options: Options) -> Terms:
         if options.burn_in:
             extra -= _diffuse_head(setup, innovations, used, options)
     variances = jnp.where(used, found.variances, jnp.inf)
+    # With a time constant near zero, a huge direct part cancels against a huge state.
+    excess = abs(direct(setup.system, setup.samples)) - 8 * abs(record.y)
     finite = (~wanted | jnp.isfinite(innovations.variances)).all()
     fault = worst(
         {
             Fault.NO_NOISE: finite & (used != wanted).any(),
             Fault.UNSEEN: finite & diffuse & (rank is not None and rank.rank < free),
-            Fault.OVERFLOW: ~finite | _cancels(setup, record, variances),
+            Fault.OVERFLOW: ~finite | _cancels(excess, variances),
         }
     )
     estimated = isinstance(setup.reduced.system.initial, Estimated)
@@ -131,11 +133,9 @@ def _log_det_gram(wide: Array) -> Array:
     return jnp.log(jnp.diag(jnp.linalg.qr(wide[:, order].T, mode="r")) ** 2).sum()
 
 
-def _cancels(setup: Setup, record: Record, variances: Array) -> Array:
-    """Whether the direct part of an output is so large that its rounding passes for noise."""
-    excess = abs(direct(setup.system, setup.samples)) - 8 * abs(record.y)
-    rounding = np.finfo(float).eps * jnp.maximum(excess, 0.0)
-    return (rounding**2 > 1e-10 * variances).any()
+def _cancels(size: Array, variances: Array) -> Array:
+    """Whether terms of this size leave so much rounding that it passes for noise."""
+    return ((np.finfo(float).eps * jnp.maximum(size, 0.0)) ** 2 > 1e-10 * variances).any()
 
 
 def _by_steady_state(setup: Setup, record: Record, burn_in: int) -> tuple[Outcome, Array]:
@@ -146,7 +146,7 @@ def _by_steady_state(setup: Setup, record: Record, burn_in: int) -> tuple[Outcom
     measured = record.seen.any(axis=1)
     span = jnp.where(measured, np.arange(1, len(plain) + 1), 0).max()
     trusted &= plain.sum() + (events < len(plain)).sum() == span
-    trusted &= ~_cancels(setup, record, variances)
+    trusted &= ~_cancels(abs(setup.system.D).sum(axis=1) * abs(record.forcing).max(), variances)
     count, squares, free = record.seen[burn_in:].sum(), gram[0, 0], len(gram) - 1
     initial = setup.reduced.system.initial
     if free:

@@ -72,7 +72,9 @@ class Look(NamedTuple):
 def moves(system: System, dt: Array, forcing: Array) -> Move:
     """The transition over each interval."""
     degree = forcing.shape[1] // system.dynamics.B.shape[1] - 1
-    Phi, Gamma, Q = system.step or many_steps(system.dynamics, dt, degree)
+    if system.step is not None:
+        return Move(system.step.Phi, system.step.Q, forcing @ system.step.Gamma.T)
+    Phi, Gamma, Q = many_steps(system.dynamics, dt, degree)
     return Move(Phi, Q, (Gamma * forcing[:, None]).sum(axis=-1))
 
 
@@ -87,7 +89,7 @@ def each_move(system: System, dt: Array, forcing: Array) -> Move:
 
 def direct(system: System, samples: Samples) -> Float[Array, "samples p"]:
     """The part of each output that comes straight from the forcing."""
-    return (system.D * samples.forcing[:, None]).sum(axis=-1)
+    return samples.forcing @ system.D.T
 
 
 def looks(system: System, samples: Samples) -> Look:

@@ -14,7 +14,7 @@ from daejax.errors import DataError, ModelError
 from daejax.fitting.result import Fit
 from daejax.inference.kind import Kind
 from daejax.inference.kinds import kind_of
-from daejax.inference.likelihood import experiments, values_for
+from daejax.inference.likelihood import experiments, own_parameters, values_for
 from daejax.inference.options import whole_number
 from daejax.report import statistics
 from daejax.report.residuals import Trial, examine_spectra, trials_of
@@ -179,8 +179,7 @@ def diagnose(result: Fit, *, data: Any = None, lags: int | None = None) -> Diagn
     if not np.isfinite(result.objective):
         raise ModelError(f"This fit has nothing to diagnose: it is {result.status}")
     datasets, values = experiments(model, data), values_for(model, result.params, data)
-    several = isinstance(data, list | tuple)
-    own = [name for name, each in model.unknowns.items() if each.per_experiment and several]
+    own = own_parameters(model, data)
     times, errors, inputs, trials = [], [], [], []
     for i, each in enumerate(datasets):
         kind = kind_of(model, each)
