@@ -4,7 +4,7 @@
 
 The smoother takes the parameters as known, so its bands are judged at the true ones; the coverage
 at the fitted ones is shown beside that. The exit status is 1 if a coverage lies outside 93 to 97%,
-or unless the robust fit has C and R within 10% and the plain one has not.
+or unless the robust procedure has every parameter within 10% and the plain fit has not.
 """
 
 import sys
@@ -77,21 +77,29 @@ def main(count=1000):
         coverage[name], fitted = (held(each, name, truth) for each in (at_truth, at_fit))
         print(f"  {name:3} {coverage[name]:.1%} smoothed; {fitted:.1%} at the fitted parameters")
 
+    covered = all(0.93 <= share <= 0.97 for share in coverage.values())
+    return 0 if resists(t, y[:200], u[:200], random) and covered else 1
+
+
+def resists(t, y, u, random):
     signs = (random.random(y.shape) < 0.02) * random.choice([-1, 1], y.shape)
-    spoiled = [
-        dj.Data(t, *each) for each in zip((y + 100 * TRUE["r"] * signs)[:200], u[:200], strict=True)
-    ]
+    spoiled = [dj.Data(t, *each) for each in zip(y + 100 * TRUE["r"] * signs, u, strict=True)]
+    fits = {"plain": dj.fit_each(MODEL, spoiled), "huber": dj.fit_each(MODEL, spoiled, huber=1.5)}
+    fits["then dropped"] = dj.fit_each(MODEL, [without_outliers(each) for each in fits["huber"]])
     print("With 2% outliers of 100 deviations, the root mean square of the relative error:")
     worst = {}
-    for label, huber in (("plain", None), ("huber=1.5", 1.5)):
-        found = dj.fit_each(MODEL, spoiled, huber=huber).params
+    for label, found in fits.items():
         errors = {
-            name: np.sqrt(((found[name] / true - 1) ** 2).mean()) for name, true in TRUE.items()
+            k: np.sqrt(((found.params[k] / true - 1) ** 2).mean()) for k, true in TRUE.items()
         }
-        worst[label] = max(errors[name] for name in ("C1", "C2", "R1", "R2"))
-        print(f"  {label:10}", "  ".join(f"{name} {error:.1%}" for name, error in errors.items()))
-    covered = all(0.93 <= share <= 0.97 for share in coverage.values())
-    return 0 if covered and worst["huber=1.5"] < 0.1 < worst["plain"] else 1
+        worst[label] = max(errors.values())
+        print(f"  {label:12}", "  ".join(f"{name} {error:.1%}" for name, error in errors.items()))
+    return worst["then dropped"] < 0.1 < worst["plain"]
+
+
+def without_outliers(result):
+    data, ahead = result.data, dj.predict(MODEL, result.params, result.data)
+    return data.replace(y=np.where(abs(data.y - ahead.y_mean) > 4 * ahead.y_std, np.nan, data.y))
 
 
 def held(estimates, name, truth):

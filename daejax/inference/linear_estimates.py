@@ -15,7 +15,7 @@ from daejax.inference.options import Options
 from daejax.inference.records import Record
 from daejax.inference.setup import Setup, direct_gains, set_up
 from daejax.kalman.forecast import ahead
-from daejax.kalman.problem import Belief, direct, each_move, looks
+from daejax.kalman.problem import Belief, direct, each_move, looks, moves
 from daejax.kalman.regression import Regression, felt, regress, running
 from daejax.kalman.sequential import Trace, predict
 from daejax.kalman.small import root
@@ -91,25 +91,26 @@ def draw(
         trace = run_filter(setup, options.method.form)
         used = record.seen & trace.innovations.resolved
         mean += start.mean[:, 1:] @ regress_start(setup, trace.innovations, used).beta
-    Phi, Q, drive = each_move(system, record.dt, setup.samples.forcing)
-    R = setup.reduced.system.R * np.ones((len(record.dt), 1, 1))
+    Phi, Q, drive = moves(system, record.dt, setup.samples.forcing)
+    R = setup.reduced.system.R
     if record.y_var is not None:
-        R += record.y_var[:, None] * np.eye(len(system.C))
-    first, process, measurement = (
-        _noise(each, cov)
-        for each, cov in zip(jax.random.split(key, 3), (start.cov, Q, R), strict=True)
-    )
+        R = R + record.y_var[:, None] * np.eye(len(R))
+    keys, count = jax.random.split(key, 3), len(record.dt)
+    first = _noise(keys[0], start.cov, ())
+    process, measurement = _noise(keys[1], Q, (count,)), _noise(keys[2], R, (count,))
 
-    def advance(x: Array, each: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (each[0] * x).sum(axis=1) + each[1], x
+    def advance(x: Array, each: tuple[Any, Array, Array]) -> tuple[Array, Array]:
+        own, added, moving = each
+        return jnp.where(moving, ((Phi if own is None else own) * x).sum(axis=1) + added, x), x
 
-    states = jax.lax.scan(advance, mean + first, (Phi, drive + process))[1]
+    each = Phi if system.step is None else None, drive + process, record.dt > 0
+    states = jax.lax.scan(advance, mean + first, each)[1]
     y = states @ system.C.T + direct(system, setup.samples) + measurement
     return y, jnp.maximum(fault, worst({Fault.OVERFLOW: ~jnp.isfinite(y).all()}))
 
 
-def _noise(key: Array, cov: Array) -> Array:
-    normal = jax.random.normal(key, cov.shape[:-1])
+def _noise(key: Array, cov: Array, batch: tuple[int, ...]) -> Array:
+    normal = jax.random.normal(key, (*batch, cov.shape[-1]))
     return (root(cov) * normal[..., None, :]).sum(axis=-1) if normal.size else normal
 
 
