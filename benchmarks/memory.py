@@ -17,8 +17,12 @@ if job == "fits":
     assert np.isfinite(results.log_likelihood).all()
 elif job.startswith("smooth"):
     assert np.isfinite(dj.smooth(model, {}, chain.record(int(job.split("-")[1]))).std).all()
+elif job == "regular":
+    data = chain.record(1_000_000)
+    gradient = jax.jit(jax.grad(lambda p: dj.log_likelihood(model, p, data)))(params)
+    assert np.isfinite(chain.flat(gradient)).all()
 else:
-    data = chain.record(1_000_000, job)
+    data = chain.record(1_000_000, job.removeprefix("traced-"))
     gradient = jax.jit(jax.grad(lambda p, data: dj.log_likelihood(model, p, data)))(params, data)
     assert np.isfinite(chain.flat(gradient)).all()
 

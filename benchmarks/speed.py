@@ -225,7 +225,8 @@ def peak(work, job, limit=None):
 def memory():
     return [
         peak("a gradient at 1,000,000 regular samples", "regular", 1.5),
-        peak("a gradient at 1,000,000 irregular samples", "irregular", 2),
+        peak("the same with the data as an argument of jit", "traced-regular", 1.5),
+        peak("a gradient at 1,000,000 irregular samples", "traced-irregular", 2),
         peak("smoothing 100,000 samples", "smooth-100000"),
         peak("smoothing 1,000,000 samples", "smooth-1000000"),
     ]

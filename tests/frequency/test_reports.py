@@ -2,6 +2,7 @@
 
 import matplotlib
 import numpy as np
+import pytest
 
 import daejax as dj
 from daejax.report import statistics
