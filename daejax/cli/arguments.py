@@ -6,10 +6,10 @@ from typing import Any
 
 from daejax.cli import commands
 from daejax.cli.demo import demo
+from daejax.cli.methods import add_method_flags
 from daejax.cli.reading import add_data_flags, pair
 from daejax.cli.sweeps import add_sweep_flags
 from daejax.fitting.optimizers import NAMES
-from daejax.inference.options import FORMS
 
 _ESTIMATES = {
     "smooth": "from all the samples",
@@ -92,7 +92,7 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
     add("--max-steps", metavar="N", type=int, help="default: 1000")
     add("--burn-in", metavar="N", type=int, default=0, help="condition on the first N samples")
     add("--huber", metavar="C", type=float, help="resist innovations beyond C deviations")
-    add("--form", choices=FORMS, help="the form of the Kalman filter; default: auto")
+    add_method_flags(fit)
     add_data_flags(fit)
     add_sweep_flags(fit)
 
@@ -106,6 +106,7 @@ def _estimate_flags(each: argparse.ArgumentParser, name: str) -> None:
     add("--plot", metavar="FILE", help="also draw the estimates")
     if name == "predict":
         add("--steps", metavar="N", type=int, default=1, help="how many samples ahead; default: 1")
+    add_method_flags(each)
     add_data_flags(each)
 
 

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from daejax.cli.methods import method_of
 from daejax.cli.reading import options_of, read, to_keep
 from daejax.equations.toml import data_options, load_model
 from daejax.errors import DataError, ModelError
 from daejax.fitting.each import fit_each
 from daejax.fitting.fit import fit as fit_jointly
 from daejax.inference import estimates
-from daejax.inference.options import Kalman
+from daejax.inference.options import EKF, Kalman
 from daejax.model.analysis import analyze
 from daejax.model.model import Model
 from daejax.report.canvas import check_picture, save_picture
@@ -45,7 +46,7 @@ def fit(arguments: Namespace) -> int:
     }
     settings |= {
         "start": dict(arguments.start or ()),
-        "method": arguments.form and Kalman(arguments.form),
+        "method": method_of(arguments),
     }
     if arguments.each:
         result = fit_each(model, list(datasets.values()), **settings)
@@ -70,12 +71,13 @@ def estimate(arguments: Namespace) -> int:
     _check_targets([arguments.plot], [arguments.fit, *arguments.data])
     if arguments.plot:
         check_picture(arguments.plot)
-    model, params, stored = _fitted(arguments.fit)
+    model, params, method, stored = _fitted(arguments.fit)
     datasets = _read_for(arguments.name, arguments.data, options_of(model, stored, arguments))
     function = getattr(estimates, arguments.name)
     settings = {
         name: getattr(arguments, name) for name in ("at", "variables", "steps") if name in arguments
     }
+    settings["method"] = method_of(arguments, method)
     if not isinstance(params, list):
         results = function(model, params, list(datasets.values()), **settings)
     elif len(params) == len(datasets):
@@ -103,10 +105,10 @@ def _model(path: str) -> Model:
     return load_model(path)
 
 
-def _fitted(path: str) -> tuple[Model, Any, dict[str, Any]]:
-    """The model, its values (a list of them for a batch), and how to read its data."""
+def _fitted(path: str) -> tuple[Model, Any, Kalman | EKF | None, dict[str, Any]]:
+    """The model, its values (a list of them for a batch), its filter, and how to read its data."""
     if Path(path).suffix.lower() in (".toml", ".mo"):
-        return _model(path), {}, data_options(path)
+        return _model(path), {}, None, data_options(path)
     result = load_fit(path)
     if result.model is None:
         raise ModelError(
@@ -116,7 +118,7 @@ def _fitted(path: str) -> tuple[Model, Any, dict[str, Any]]:
     if not np.all(result.converged):
         warnings.warn(f"{path!r} holds a fit that did not converge.", stacklevel=1)
     params = [each.params for each in result] if result.batched else result.params
-    return result.model, params, reading_options(path)
+    return result.model, params, result.options.method, reading_options(path)
 
 
 def _read_for(command: str, paths: Sequence[str], options: dict[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,9 @@ import pytest
 
 import daejax as dj
 from daejax import cli
+from daejax.cli.arguments import parser
 from daejax.cli.commands import _inert
+from daejax.cli.methods import method_of
 from tests.models import ou, ou_data
 
 ROOT = Path(__file__).parents[2]
@@ -82,6 +84,44 @@ def test_a_fit_that_does_not_converge_exits_with_1(run):
     assert status == 1 and "NOT CONVERGED" in out
 
 
+SQUARED = """
+equations = "der(x) = -x"
+outputs = { y = "x^2" }
+output_std = "r"
+params = { r = { value = 1e-3, lower = 0, prior = { mean = 1e-3, std = 1e-6 } } }
+initial = { kind = "known", mean = { x = 1 }, std = { x = 1 } }
+data = { time = "t" }
+"""
+
+
+def test_flags_choose_the_filter_and_override_a_saved_one():
+    def chosen(*flags, stored=None):
+        return method_of(parser().parse_args(["smooth", "fit.json", "a.csv", *flags]), stored)
+
+    saved = dj.EKF(substeps=3, iterations=4)
+    assert chosen() is None and chosen(stored=saved) is saved
+    assert chosen("--form", "square-root").form == "square-root"
+    found = chosen("--solver", "tsit5", "--max-substeps", "7", stored=saved)
+    assert (found.solver, found.max_steps, found.substeps, found.iterations) == ("tsit5", 7, 3, 4)
+    found = chosen("--tolerance", "1e-3", stored=saved)
+    assert (found.tolerance, found.substeps, found.iterations) == (1e-3, None, 4)
+
+
+@pytest.mark.slow
+def test_a_nonlinear_fit_keeps_its_prior_and_its_filter(run):
+    """From x = 1, one Newton step towards x^2 = 4 reaches 2.5, and many reach 2."""
+    Path("squared.toml").write_text(SQUARED)
+    Path("four.csv").write_text(f"t,y\n0,4\n1,{4 * np.exp(-2)}\n")
+    status, *_ = run("fit", "squared.toml", "four.csv", "--iterations", "8", "--save", "fit.json")
+    assert status == 0
+    result = dj.load_fit("fit.json")
+    assert result.params["r"] == pytest.approx(1e-3, rel=1e-5)
+    assert result.std_errors["r"] == pytest.approx(1e-6, rel=1e-4)
+    for flags, want in [((), 2), (("--iterations", "1"), 2.5)]:
+        out = run("filter", "fit.json", "four.csv", *flags)[1]
+        assert float(out.splitlines()[1].split(",")[1]) == pytest.approx(want, rel=1e-6)
+
+
 def test_check(run):
     status, out, _ = run("check", ROOT / "examples" / "generator.toml")
     assert status == 0 and "1 state, index 3" in out and "'u1' has infinite variance" in out
@@ -97,6 +137,8 @@ def test_check(run):
         (["fit", MODEL, "one.csv", "--save", "one.csv"], "another name"),
         (["fit", MODEL, "one.csv", "--save", "absent/fit.json"], "folder that exists"),
         (["fit", MODEL, "one.csv", "--plot", "fit.doc"], ".png"),
+        (["fit", MODEL, "one.csv", "--form", "auto", "--substeps", "2"], "Leave out"),
+        (["fit", MODEL, "one.csv", "--substeps", "0"], "1 or more"),
         (["smooth", "one.csv", "one.csv"], "not a saved fit"),
         (["smooth", MODEL, "one.csv", "--variables", "z"], "no variable 'z'"),
     ],
