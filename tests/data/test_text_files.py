@@ -142,6 +142,36 @@ def test_words_that_are_samples_do_not_pass_for_units(read):
     assert_record(read("y\noff\n1\n", dt=1), [0, 1], [0, 1])
 
 
+@pytest.mark.parametrize(
+    ("text", "options", "line", "y"),
+    [
+        ("y\nERR\n1\n2\n", {}, 2, [np.nan, 1, 2]),
+        ("y,z\nERR,ERR\n1,5\n2,5\n", {}, 2, [np.nan, 1, 2]),
+        ("y\nkPa\nERR\n1\n2\n", {}, 3, [np.nan, 1, 2]),
+        ("n,y,z\n1,ERR,ERR\n2,1,5\n3,2,5\n", {}, 2, [np.nan, 1, 2]),
+        ("ERR\n1\n2\n", {"header": False, "outputs": [0]}, 1, [np.nan, 1, 2]),
+        ("ERR;5\n1;5\n2;5\n", {"outputs": [0]}, 1, [np.nan, 1, 2]),
+        ("y,z\n1,5\n2,5\nERR,ERR\n", {}, 4, [1, 2, np.nan]),
+    ],
+)
+def test_no_row_of_words_is_lost_silently(read, text, options, line, y):
+    remedies = rf"Left out line {line} .*missing=\['ERR'\].*skip_rows=\[{line}\]"
+    with pytest.warns(UserWarning, match=remedies):
+        assert_record(read(text, dt=1, **options), [0, 1], [1, 2])
+    assert_record(read(text, dt=1, missing=["ERR"], **options), [0, 1, 2], y)
+    assert_record(read(text, dt=1, skip_rows=[line], **options), [0, 1], [1, 2])
+
+
+def test_switches_at_either_end_are_samples(read):
+    assert_record(read("y,z\non,off\n0,1\noff,on\n", dt=1), [0, 1, 2], [1, 0, 0])
+    assert_record(read("on\n0\n", dt=1, outputs=[0]), [0, 1], [1, 0])
+
+
+@pytest.mark.parametrize("unit", ["°C", "[m/s^2]", "W/(m² K)", "kWh", "mg/L", "Volts", "%"])
+def test_a_row_of_common_units_draws_no_warning(read, unit):
+    assert_record(read(f"y,z\n{unit},count\n1,5\n", dt=1), [0], [1])
+
+
 def test_doubtful_cells_are_pointed_out(read):
     with pytest.warns(UserWarning, match="fewer than 3 cells in line 3"):
         assert_record(read("t,u,y\n0,1,2\n1,2\n2,3,4\n"), [0, 1, 2], [2, np.nan, 4])

@@ -37,6 +37,14 @@ _DATE_OR_CLOCK = re.compile(
     re.IGNORECASE,
 )
 
+_SYMBOL = (
+    r"[pnuµμmcdhkMG]?(?:[smgAVWJNKFHSlL\u03a9\u2126]|Hz|Pa|Wh|Ah|VA|Nm|bar|mol|rad|[Oo]hms?)"
+    r"|[hd%°]|dB|pp[mb]|psi|(?:°|º|[Dd]eg ?)?[CF]"
+    r"|(?i:(?:sec|second|min|minute|hr|hour|day|year|deg|degree|volt|amp|watt|meter|metre)s?|rpm)"
+)
+_FACTOR = rf"(?:{_SYMBOL})(?:\^?-?\d|[²³])?"
+_UNIT = re.compile(rf"(?:1/)?{_FACTOR}(?:[ /*·.]\(?{_FACTOR})*")
+
 
 def tidy(text: str) -> str:
     """Text without padding, and with the digits, signs and spaces of ASCII."""
@@ -75,6 +83,11 @@ def is_value(cell: object) -> bool:
 def is_word(cell: object) -> bool:
     """Whether a cell is text that is neither a value nor a mark for a missing one."""
     return isinstance(cell, str) and tidy(cell).lower() not in MISSING and not is_value(cell)
+
+
+def is_unit(cell: object) -> bool:
+    """Whether a cell is a common unit, such as `kPa`, `[m/s^2]` or `°C`."""
+    return isinstance(cell, str) and _UNIT.fullmatch(tidy(cell)[:40].strip("[]()")) is not None
 
 
 def prevailing_mark(cells: Iterable[object], default: str | None = ".") -> str | None:

@@ -2,7 +2,8 @@
 
 The headings that the user asked for lead the search, so no title or preamble can be taken for
 them. Rows are left out only if they hold no sample; anything doubtful stays in, to be refused
-with its row number when its column is converted.
+with its row number when its column is converted. A row of words at either end of the table may be
+a caption or a failed sample, and draws a warning unless its words tell which.
 """
 
 import itertools
@@ -15,7 +16,15 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from daejax.data.tables.cells import SWITCHES, is_blank, is_value, is_word, label, prevailing_mark
+from daejax.data.tables.cells import (
+    SWITCHES,
+    is_blank,
+    is_unit,
+    is_value,
+    is_word,
+    label,
+    prevailing_mark,
+)
 from daejax.data.tables.names import Key, matches
 from daejax.data.tables.table import HEAD_ROWS, Table
 from daejax.errors import DataError
@@ -67,6 +76,11 @@ class Hints:
         return [name for name in names if not name.startswith(_UNNAMED)]
 
     @property
+    def readable(self) -> frozenset[str]:
+        """The words, in lower case, that a sample may hold."""
+        return frozenset({*SWITCHES, *(label(code).lower() for code in self.missing)})
+
+    @property
     def head_rows(self) -> int:
         return HEAD_ROWS + (self.header or 0)
 
@@ -81,6 +95,8 @@ class Layout:
         sample: The first rows of samples.
         named: Whether the header has every heading that was asked for.
         span: The number of cells in the header row, with any empty ones at its end.
+        readable: The words, in lower case, that a sample may hold.
+        doubtful: Rows just above the samples that were passed over, but may be samples.
     """
 
     header: tuple[str, ...]
@@ -89,6 +105,8 @@ class Layout:
     sample: tuple[Row, ...]
     named: bool
     span: int = 0
+    readable: frozenset[str] = frozenset()
+    doubtful: tuple[Row, ...] = ()
 
     @property
     def width(self) -> int:
@@ -108,6 +126,8 @@ class Layout:
         decimal: str | None,
         **details: Any,
     ) -> Table:
+        for row in self.doubtful:
+            _warn_of_words(row, "units" if self.header else "a title", place, self.readable)
         # An empty column at the left is a margin. A filled one with no heading is an index.
         unnamed = itertools.takewhile(lambda k: not self.header[k], range(len(self.header)))
         index = next((k for k in unnamed if cells.iloc[:, k].count()), None)
@@ -163,20 +183,27 @@ def by_shape(head: Sequence[Row], hints: Hints) -> Layout | None:
         return bool(words) and not words[0] and 2 * len(row.cells) > usual
 
     def is_caption(row: Row) -> bool:
-        is_wide = max(len(numeric) - 1, 1) <= sum(map(is_word, row.cells)) and _width(row) <= usual
+        words = _strange_words(row.cells, hints.readable)
+        is_wide = max(len(numeric) - 1, 1) <= len(words) and _width(row) <= usual
         return is_wide and not _is_sample(row)
 
     start = head.index(next(filter(is_plain, samples), samples[0]))
     above = [k for k in range(start) if is_caption(head[k])][-3:]
     if hints.header is False or not above:
-        while start and not any(map(is_word, head[start - 1].cells)):
+        while start and not _strange_words(head[start - 1].cells, hints.readable):
             if len(head[start - 1].cells) != usual:
                 break
             start -= 1  # Rows of nothing but missing values are samples too.
         sample = tuple(row for row in head[start:] if not is_comment(row.cells))
         if hints.header is None:
             _refuse_numbered_header(sample[0])
-        return Layout((), (), head[start].number, sample, named=False)
+        doubtful = tuple(
+            row
+            for row in head[:start][-1:]
+            if filled_width(row.cells) >= filled_width(sample[0].cells)
+            and not is_comment(row.cells)
+        )
+        return Layout((), (), head[start].number, sample, False, 0, hints.readable, doubtful)
     # A row of groups above the headings has fewer cells, and a row of units comes after them.
     plain = [k for k in above if not is_comment(head[k].cells)] or above[-1:]
     return _under(head, max(plain, key=lambda k: sum(map(is_word, head[k].cells))), hints)
@@ -199,8 +226,12 @@ def gather(
         elif not _repeats_header(row, layout):
             kept.append(row)
     while kept and is_footer(kept[-1], kept[-2:-1], width):
+        if not _strange_words(kept[-1].cells[:1], layout.readable) and kept[-1].cells[0]:
+            break
         footer = kept.pop()
-        if kept and is_word(kept[-1].cells[0]) and _is_sample(footer):
+        if not _is_summary(footer) and not _is_phrase(footer, width):
+            _warn_of_words(footer, "a closing remark", place, layout.readable)
+        elif kept and is_word(kept[-1].cells[0]) and _is_sample(footer):
             warnings.warn(
                 f"Left out {place(footer.number)} as a summary. If it is a sample, change its "
                 f"label, and otherwise give skip_rows=[{footer.number}].",
@@ -228,9 +259,35 @@ def is_footer(row: Row, previous: Sequence[Row], width: int) -> bool:
     k, word = filled[0]
     if any(k < len(other.cells) and other.cells[k] == word for other in previous):
         return False
-    if _SUMMARY.fullmatch(label(word)):
+    if _is_summary(row):
         return True
     return width > 1 and k == 0 and not any(is_value(cell) for _, cell in filled)
+
+
+def _is_summary(row: Row) -> bool:
+    leading = next(cell for cell in row.cells if not is_blank(cell))
+    return _SUMMARY.fullmatch(label(leading)) is not None
+
+
+def _is_phrase(row: Row, width: int) -> bool:
+    """Whether a row of a wider table holds only a few words, such as `End Comments`."""
+    return filled_width(row.cells) == 1 < width and " " in label(row.cells[0])
+
+
+def _strange_words(cells: Iterable[Any], readable: frozenset[str]) -> list[str]:
+    """The words that no sample may hold."""
+    return [label(cell) for cell in cells if is_word(cell) and label(cell).lower() not in readable]
+
+
+def _warn_of_words(
+    row: Row, role: str, place: Callable[[int], str], readable: frozenset[str]
+) -> None:
+    words = list(dict.fromkeys(word[:40] for word in _strange_words(row.cells, readable)))
+    warnings.warn(
+        f"Left out {place(row.number)} as {role}. If it is a sample, give missing={words[:5]}, "
+        f"and otherwise skip_rows=[{row.number}].",
+        stacklevel=3,
+    )
 
 
 def _refuse_numbered_header(row: Row) -> None:
@@ -277,9 +334,8 @@ def _repeats_header(row: Row, layout: Layout) -> bool:
 
 def _is_units(row: Row, numeric: set[int], hints: Hints) -> bool:
     """Whether a row has words above the numbers, and no value but the 1 of a pure number."""
-    readable = {*SWITCHES, *(label(code).lower() for code in hints.missing)}
     cells = [cell for k, cell in enumerate(row.cells) if k in numeric]
-    words = sum(_is_remark(cell) and label(cell).lower() not in readable for cell in cells)
+    words = sum(map(_is_remark, _strange_words(cells, hints.readable)))
     values = {label(cell) for cell in row.cells if is_value(cell)}
     return values <= {"1"} and words > len(values)
 
@@ -289,6 +345,12 @@ def _under(head: Sequence[Row], position: int, hints: Hints) -> Layout:
     header, start, units = _headings(head[position]), head[position].number + 1, ()
     below = [row for row in head[position + 1 :] if not is_comment(row.cells)]
     numeric = {k for row in below[:50] for k, cell in enumerate(row.cells) if is_value(cell)}
+    doubtful = []
     while below and _is_units(below[0], numeric, hints):
-        units, start = units or _headings(below[0]), below.pop(0).number + 1
-    return Layout(header, units, start, tuple(below), hints.fit(header), len(head[position].cells))
+        row = below.pop(0)
+        units, start = units or _headings(row), row.number + 1
+        is_caption = any(map(is_unit, row.cells)) or _headings(row) == header
+        if not is_caption and not _is_phrase(row, len(header)):
+            doubtful.append(row)
+    named, span = hints.fit(header), len(head[position].cells)
+    return Layout(header, units, start, tuple(below), named, span, hints.readable, tuple(doubtful))
