@@ -1,5 +1,6 @@
 """What every layer needs to know about arrays: their precision, and whether they are traced."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
@@ -46,6 +47,11 @@ def namespace(*trees: Any) -> Any:
 def constant(tree: Tree) -> Tree:
     """The same values with no derivative. Concrete leaves stay as they are."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
+
+
+def stack_trees(trees: Iterable[Any]) -> Any:
+    """Trees of one structure as one, whose leaves have a leading axis over them."""
+    return jax.tree.map(lambda *each: namespace(each).stack(each), *trees)
 
 
 def assemble(cls: type[Tree], **fields: Any) -> Tree:

@@ -1,15 +1,21 @@
 """The package as a whole: what it exports, what it loads, and which way its imports point."""
 
 import ast
+import graphlib
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import daejax as dj
 
 PACKAGE = Path(dj.__file__).parent
-LAYERS = "errors arrays pencil kalman data model equations components inference fitting report cli"
+LAYERS = """
+    errors arrays files pencil kalman data model equations components inference fitting report cli
+"""
 
 
 def signatures():
@@ -53,22 +59,57 @@ assert not extras & set(sys.modules), extras & set(sys.modules)
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            yield from ((f"{node.module}.{each.name}", node.col_offset) for each in node.names)
-        elif isinstance(node, ast.Import):
-            yield from ((each.name, node.col_offset) for each in node.names)
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
 
 
-def test_imports_point_one_way_and_never_into_private_jax():
-    """A convenience method may import a later layer in its body. A module may not at its top."""
+def imports(node, within=()):
+    """Each imported name, with the kinds of definition that its statement stands in."""
+    if isinstance(node, ast.ImportFrom):
+        assert node.level == 0, f"line {node.lineno} has a relative import"
+        yield from ((f"{node.module}.{each.name}", within) for each in node.names)
+    elif isinstance(node, ast.Import):
+        yield from ((each.name, within) for each in node.names)
+    elif isinstance(node, ast.ClassDef | ast.FunctionDef):
+        within += (type(node),)
+    for child in ast.iter_child_nodes(node):
+        yield from imports(child, within)
+
+
+@pytest.fixture(scope="module")
+def imported():
+    """The imports of each module of the package."""
+    return {
+        module_name(path): list(imports(ast.parse(path.read_text(encoding="utf-8"))))
+        for path in PACKAGE.rglob("*.py")
+    }
+
+
+def test_imports_point_one_way(imported):
+    """Only a convenience method may import a later layer, in its body."""
     rank = {name: position for position, name in enumerate(LAYERS.split())}
-    rank["nonlinear"] = rank["inference"]
-    for path in PACKAGE.rglob("*.py"):
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for name, indent in imports(path):
-            parts = name.split(".")
-            assert not (parts[0] == "jax" and any(part.startswith("_") for part in parts)), path
-            if parts[0] == "daejax" and not indent and not layer.startswith("__"):
-                assert rank[parts[1]] <= rank[layer], f"{path} imports {name}"
+    rank |= {"nonlinear": rank["inference"], "__init__": len(rank), "__main__": len(rank)}
+    for module, names in imported.items():
+        for name, within in names:
+            package, layer, *_ = f"{name}.__init__".split(".")
+            if package == "daejax" and within != (ast.ClassDef, ast.FunctionDef):
+                later = rank.get(layer, rank["__init__"]) > rank[module.split(".")[1]]
+                assert not later, f"{module} imports {name}"
+
+
+def test_modules_import_each_other_in_no_circle(imported):
+    def home(name):
+        candidates = name, f"{name}.__init__", name.rpartition(".")[0]
+        return next((each for each in candidates if each in imported), f"{candidates[2]}.__init__")
+
+    graph = {
+        module: {home(name) for name, within in names if ast.FunctionDef not in within}
+        for module, names in imported.items()
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(imported)
+
+
+def test_nothing_private_is_imported(imported):
+    for module, names in imported.items():
+        for name, _ in names:
+            assert not re.search(r"\._(?!_)", name), f"{module} imports {name}"

@@ -1,24 +1,13 @@
 """The text of a model file, however an editor saved it."""
 
-import codecs
 import os
 from pathlib import Path
-from typing import TypeAlias
 
 from daejax.equations import limits
 from daejax.errors import ModelError
-
-FilePath: TypeAlias = str | os.PathLike[str]
+from daejax.files import FilePath, marked_encoding
 
 UNDECODED = "\N{REPLACEMENT CHARACTER}"
-
-# The mark of UTF-32 begins with that of UTF-16, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def read_text(path: FilePath, limit: int) -> str:
@@ -43,8 +32,6 @@ def read_text(path: FilePath, limit: int) -> str:
 
 
 def _encoding(content: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return encoding
     # A model starts with an ASCII character, whose other byte in UTF-16 is zero.
-    return {0: "utf-16-be", 1: "utf-16-le"}.get(content[:2].find(0), "utf-8")
+    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(content[:2].find(0), "utf-8")
+    return marked_encoding(content) or unmarked

@@ -8,12 +8,13 @@ from typing import Any
 from daejax.data.files import read_data
 from daejax.data.frequency_files import read_frequency_data
 from daejax.equations import limits
-from daejax.equations.files import UNDECODED, FilePath, read_text
+from daejax.equations.files import UNDECODED, read_text
 from daejax.equations.flat import excerpt, located
 from daejax.equations.parsing import parse_equations
 from daejax.equations.tables import dotted, read_initial, read_spectrum, read_table, require_version
 from daejax.equations.text import from_parsed
 from daejax.errors import ModelError
+from daejax.files import FilePath
 from daejax.model.model import Model
 from daejax.model.params import Normal, Param
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from daejax.arrays import Matrix, is_concrete, is_staging
+from daejax.arrays import Matrix, is_concrete, is_staging, stack_trees
 from daejax.errors import ModelError
 from daejax.fitting.unknowns import Chart, Layout
 from daejax.inference.likelihood import Likelihood, values_for
@@ -126,8 +126,7 @@ class Probe:
         if self.traced:
             rows = jax.lax.map(lambda axis: _product(self.cost, theta, axis), axes)
         else:
-            rows = [self.run(_product, theta, axis) for axis in axes]
-            rows = jax.tree.map(lambda *each: np.stack(each), *rows)
+            rows = stack_trees(self.run(_product, theta, axis) for axis in axes)
         (cost, outcome), gradient = jax.tree.map(lambda x: x[0], rows[:2])
         hessian = rows[2][: len(theta)]
         return Point(theta, cost, gradient, (hessian + hessian.T) / 2, outcome)

@@ -9,13 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from daejax.arrays import is_concrete, is_staging, namespace
+from daejax.arrays import is_concrete, is_staging, namespace, stack_trees
 from daejax.data.record import Data
 from daejax.errors import ModelError
 from daejax.fitting.cost import Cost, Probe, pose
+from daejax.fitting.datasets import Each
 from daejax.fitting.fit import Settings, solve
+from daejax.fitting.numbers import Numbers
 from daejax.fitting.progress import progress_line
-from daejax.fitting.result import Each, Fit, Numbers
+from daejax.fitting.result import Fit
 from daejax.fitting.unknowns import Chart
 from daejax.inference.devices import Placement
 from daejax.inference.groups import Group, group_by_shape
@@ -83,7 +85,8 @@ def fit_each(
     ]
     if is_staging() or not is_concrete(cost, chart, theta, own, [group[2] for group in groups]):
         parts = [
-            jax.lax.map(partial(_one, settings), _stacked(each), batch_size=chunk) for each in jobs
+            jax.lax.map(partial(_one, settings), stack_trees(each), batch_size=chunk)
+            for each in jobs
         ]
     else:
         lengths = [len(datasets[members[0]]) for _, members, _ in groups]
@@ -133,7 +136,7 @@ def _spread(
     def run(index: int) -> Numbers:
         members, size = chunks[index]
         # A short last chunk repeats a job, so that it needs no program of its own.
-        batch = _stacked(members + members[-1:] * (size - len(members)))
+        batch = stack_trees(members + members[-1:] * (size - len(members)))
         with jax.enable_x64(True), jax.default_device(devices[index % len(devices)]):
             found = _chunk(settings, batch)
         return jax.tree.map(lambda x: np.asarray(x)[: len(members)], found)
@@ -151,10 +154,6 @@ def _spread(
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     return parts
-
-
-def _stacked(jobs: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *each: namespace(each).stack(each), *jobs)
 
 
 def _one(settings: Settings, job: tuple[Cost, Chart, Any]) -> Numbers:

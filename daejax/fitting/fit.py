@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from daejax.arrays import is_concrete
+from daejax.arrays import is_concrete, stack_trees
 from daejax.errors import DataError, ModelError
 from daejax.fitting.cost import Probe, pose
 from daejax.fitting.integration import as_refined, checked
+from daejax.fitting.numbers import Numbers
 from daejax.fitting.optimizers import check_optimizer
 from daejax.fitting.progress import progress_line
-from daejax.fitting.result import Fit, Numbers
+from daejax.fitting.result import Fit
 from daejax.fitting.search import Found, Status, search
 from daejax.fitting.unknowns import Chart
 from daejax.inference.faults import MISTAKES, refuse
@@ -124,7 +125,7 @@ def _best(probe: Probe, chart: Chart, theta: Any, settings: Settings) -> Numbers
     if probe.traced:
         every = jax.lax.map(from_offset, offsets)
     else:
-        every = jax.tree.map(lambda *each: np.stack(each), *map(from_offset, offsets))
+        every = stack_trees(map(from_offset, offsets))
     # Among results that are equally good, prefer one that converged.
     best = xp.argmin(every.point.cost + 1e-4 * (every.status != Status.CONVERGED))
     point, verdict, status, steps = jax.tree.map(lambda x: x[best, ...], every)

@@ -9,7 +9,8 @@ import scipy.special
 
 from daejax.errors import ModelError
 from daejax.fitting.cost import Probe, pose
-from daejax.fitting.result import Fit, check_level
+from daejax.fitting.numbers import check_level
+from daejax.fitting.result import Fit
 from daejax.fitting.search import Status, search
 from daejax.fitting.unknowns import Chart
 from daejax.inference.likelihood import Likelihood

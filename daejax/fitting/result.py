@@ -1,57 +1,22 @@
 """The result of a fit."""
 
-import hashlib
 import os
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.special
 from jaxtyping import Float
 
 from daejax.arrays import Matrix, is_concrete, namespace
 from daejax.errors import ModelError
+from daejax.fitting.datasets import Each, fingerprint
 from daejax.fitting.ladder import Role
+from daejax.fitting.numbers import Numbers
 from daejax.fitting.search import Status
-from daejax.fitting.unknowns import Chart, Layout
+from daejax.fitting.unknowns import Layout
 from daejax.inference.options import Options
 from daejax.model.model import Model
-
-
-class Numbers(eqx.Module):
-    """The arrays of a fit, over the flat vector of unknowns. A batch adds a leading axis to each.
-
-    Attributes:
-        inverse: The covariance where it exists; a generalised inverse where it does not.
-        null: Columns that span the directions which the data do not fix. The rest are zero.
-        roles, code, fault: A `Role` for each unknown, the `Status`, and the `Fault` of a bad start.
-        absorbed: How many initial values were maximised out.
-        starts: The objective that each start reached.
-        integration_error, integration_shift: What steps of half the length change, in the
-            log-likelihood and in standard errors of the estimates. Zero for a linear model.
-        refinement: How many times shorter than at first the steps ended up.
-    """
-
-    estimate: Float[Matrix, "*batch k"]
-    lower: Float[Matrix, "*batch k"]
-    upper: Float[Matrix, "*batch k"]
-    gradient: Float[Matrix, "*batch k"]
-    hessian: Float[Matrix, "*batch k k"]
-    inverse: Float[Matrix, "*batch k k"]
-    null: Float[Matrix, "*batch k k"]
-    roles: Any
-    code: Any
-    fault: Any
-    steps: Any
-    log_likelihood: Any
-    objective: Any
-    observations: Any
-    absorbed: Any
-    starts: Any
-    integration_error: Any
-    integration_shift: Any
-    refinement: Any
 
 
 class Fit(eqx.Module):
@@ -86,35 +51,25 @@ class Fit(eqx.Module):
     @property
     def std_errors(self) -> dict[str, Any]:
         """`inf` where the data cannot fix a parameter; NaN at a bound, and away from an optimum."""
-        return self.layout.unflatten(self._errors)
+        return self.layout.unflatten(self.numbers.std_errors)
 
     @property
     def covariance(self) -> Float[Matrix, "*batch k k"]:
-        xp, roles, inverse = self._xp, self.numbers.roles, self.numbers.inverse
-        good = roles == Role.DETERMINED
-        lost = (roles > Role.AT_BOUND)[..., None] & np.eye(roles.shape[-1], dtype=bool)
-        return xp.where(
-            good[..., None] & good[..., None, :], inverse, xp.where(lost, np.inf, np.nan)
-        )
+        return self.numbers.covariance
 
     @property
     def correlation(self) -> Float[Matrix, "*batch k k"]:
-        with np.errstate(invalid="ignore"):
-            return self.covariance / self._errors[..., None] / self._errors[..., None, :]
+        return self.numbers.correlation
 
     @property
     def t_values(self) -> dict[str, Any]:
         """Each estimate over its error; NaN where that has no meaning."""
-        return self.layout.unflatten(self._t)
+        return self.layout.unflatten(self.numbers.t_values)
 
     @property
     def p_values(self) -> dict[str, Any]:
         """Of the two-sided test that a parameter is zero, by Student's distribution."""
-        special = scipy.special if self._xp is np else jax.scipy.special
-        freedom = self._freedom
-        return self.layout.unflatten(
-            special.betainc(freedom / 2, 0.5, freedom / (freedom + self._t**2))
-        )
+        return self.layout.unflatten(self.numbers.p_values)
 
     @property
     def gradient(self) -> dict[str, Any]:
@@ -129,11 +84,7 @@ class Fit(eqx.Module):
     @property
     def log_det_hessian(self) -> Any:
         """NaN unless every parameter is determined."""
-        with np.errstate(invalid="ignore"):
-            sign, value = self._xp.linalg.slogdet(self.hessian)
-        return self._xp.where((sign > 0) & (self.numbers.roles == 0).all(axis=-1), value, np.nan)[
-            ()
-        ]
+        return self.numbers.log_det_hessian
 
     @property
     def log_likelihood(self) -> Any:
@@ -151,11 +102,11 @@ class Fit(eqx.Module):
     @property
     def n_params(self) -> Any:
         """The unknowns, and the initial values that `Estimated()` maximised out."""
-        return self.numbers.absorbed + len(self.labels)
+        return self.numbers.n_params
 
     @property
     def degrees_of_freedom(self) -> Any:
-        return self.n_observations - self.n_params
+        return self.numbers.degrees_of_freedom
 
     @property
     def aic(self) -> Any:
@@ -163,7 +114,8 @@ class Fit(eqx.Module):
 
     @property
     def bic(self) -> Any:
-        return self.n_params * self._xp.log(self.n_observations) - 2 * self.log_likelihood
+        log = namespace(self.numbers).log
+        return self.n_params * log(self.n_observations) - 2 * self.log_likelihood
 
     @property
     def n_steps(self) -> Any:
@@ -221,23 +173,7 @@ class Fit(eqx.Module):
         They span the bounds for an unidentified parameter, and are NaN at a bound, where
         `dj.profile` gives an interval.
         """
-        check_level(level)
-        numbers = jax.tree.map(np.asarray, self.numbers)
-        theta = numbers.estimate
-        chart = Chart(
-            numbers.lower, numbers.upper, np.ones_like(theta), np.zeros(theta.shape, bool)
-        )
-        with np.errstate(all="ignore"):
-            half = scipy.special.stdtrit(self._freedom, (1 + level) / 2) * np.asarray(self._errors)
-            step = half / chart.derivatives(theta)[0]
-            limits = [
-                np.where(chart.bounded, chart.move(theta, side * step), theta + side * half)
-                for side in (-1, 1)
-            ]
-        lower, upper = (
-            self.layout.unflatten(np.where(np.isinf(half), bound, limit))
-            for bound, limit in zip(chart[:2], limits, strict=True)
-        )
+        lower, upper = map(self.layout.unflatten, self.numbers.interval(level))
         return {name: (lower[name], upper[name]) for name in lower}
 
     def summary(self) -> str:
@@ -349,27 +285,6 @@ class Fit(eqx.Module):
 
         return as_html(self)
 
-    @property
-    def _xp(self) -> Any:
-        return namespace(self.numbers)
-
-    @property
-    def _errors(self) -> Any:
-        with np.errstate(invalid="ignore"):
-            return self._xp.sqrt(self._xp.diagonal(self.covariance, axis1=-2, axis2=-1))
-
-    @property
-    def _t(self) -> Any:
-        errors = self._errors
-        return self._xp.asarray(self.numbers.estimate) / self._xp.where(
-            errors < np.inf, errors, np.nan
-        )
-
-    @property
-    def _freedom(self) -> Any:
-        freedom = self._xp.asarray(self.degrees_of_freedom)[..., None]
-        return self._xp.where(freedom > 0, freedom, np.nan)
-
     def _named(self, flags: Any) -> Any:
         if not is_concrete(flags):
             raise ModelError("Names cannot be traced. Return the fit from jax.jit, and ask then.")
@@ -378,25 +293,3 @@ class Fit(eqx.Module):
         return tuple(
             name for name, each in self.layout.unflatten(np.asarray(flags)).items() if each.any()
         )
-
-
-class Each(eqx.Module):
-    """The data of `fit_each`: one data set for each fit, as opposed to a list fitted jointly."""
-
-    datasets: tuple[Any, ...]
-
-
-def fingerprint(data: Any) -> str:
-    """A digest of what a likelihood is the density of. Inputs and a list's order do not count."""
-    data = data.datasets if isinstance(data, Each) else data
-    parts = []
-    for each in data if isinstance(data, list | tuple) else [data]:
-        for column in each.observed():
-            plain = np.where(np.isnan(column), np.nan, column + 0.0)
-            parts.append(hashlib.sha256(plain.astype("<c16").tobytes()).digest())
-    return hashlib.sha256(b"".join(sorted(parts))).hexdigest()
-
-
-def check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise ModelError(f"level is {level}. Give a probability, such as 0.95.")

@@ -61,12 +61,17 @@ def search(probe: Probe, chart: Chart, theta: Any, optimizer: Any, max_steps: An
         if optimizer == "trust-region":
             return descend(*start, budget)[::2]
         near = verdict.decrement < (_CONVERGED if own else _NEAR)
-        polished = descend(*start, xp.where(near, _ROUND if once else budget, -1))[::2]
-        if own:
-            return branch(
-                ~near, lambda: descend(*start, budget, gauss_newton=True)[::2], lambda: polished
-            )
-        return branch(~near, lambda: optimizers.run(optimizer, *start, budget), lambda: polished)
+
+        def approach() -> tuple[Any, Any]:
+            if own:
+                return descend(*start, budget, gauss_newton=True)[::2]
+            return optimizers.run(optimizer, *start, budget)
+
+        def polish() -> tuple[Any, Any]:
+            # A trace runs this in any case. With a budget of -1 it evaluates nothing.
+            return descend(*start, xp.where(near, _ROUND if once else budget, -1))[::2]
+
+        return branch(~near, approach, polish)
 
     def round_(state: _State) -> _State:
         theta, steps = advance(state, chart._replace(scale=state.scale))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from daejax.arrays import is_concrete, is_staging, namespace
+from daejax.arrays import is_concrete, is_staging, namespace, stack_trees
 from daejax.inference.devices import AXIS
 from daejax.inference.kind import Kind
 from daejax.inference.kinds import kind_of
@@ -47,7 +47,7 @@ class Group(eqx.Module):
         if len(records) == 1:
             return Group(records[0], None, np.array(members), kind)
         records = [records[i] for i in _evened(len(records), mesh)]
-        stacked = jax.tree.map(lambda *each: namespace(each).stack(each), *records)
+        stacked = stack_trees(records)
         fixed = jax.tree.map_with_path(lambda path, _: path[0].name not in _SIGNALS, stacked)
         settings = jax.tree.leaves(eqx.filter(stacked, fixed))
         together = is_concrete(settings) and all((x == x[0]).all() for x in settings)

@@ -7,7 +7,7 @@ import numpy as np
 
 from daejax.data.record import Data
 from daejax.errors import DataError, listing, suggestion
-from daejax.model.advice import derivative_name
+from daejax.model.advice import derivative_name, derivative_sources
 from daejax.model.model import Model
 
 
@@ -57,14 +57,9 @@ def check_hold(model: Model, data: Data) -> None:
     for output, orders in zip(model.outputs, model.structure.outputs.inputs, strict=True):
         if (order := max(orders, default=0)) <= data.degree:
             continue
-        holds = {
-            1: 'hold="foh" or hold="cubic", or ',
-            2: 'hold="cubic", or ',
-            3: 'hold="cubic", or ',
-        }
         given = "the u_derivatives given" if data.u_derivatives else f'hold="{data.hold}"'
         raise DataError(
             f"The output {output!r} depends on the {derivative_name(order)} of the input "
             f"{model.inputs[int(np.argmax(orders))]!r}, which is zero between samples with "
-            f"{given}. Use {holds.get(order, '')}u_derivatives up to that order."
+            f"{given}. Use {derivative_sources(order)} up to that order."
         )

@@ -1,13 +1,20 @@
-"""Why a signal has infinite variance, and what would mend it."""
+"""What would mend a signal of infinite variance, or one that needs a derivative of an input."""
 
 from collections.abc import Sequence
 
+from daejax.data.record import HOLD_DEGREES
 from daejax.model.model import Model
 from daejax.model.structure import Reach
 
 
 def derivative_name(order: int) -> str:
     return {1: "first", 2: "second", 3: "third"}.get(order, f"{order}th") + " derivative"
+
+
+def derivative_sources(order: int) -> str:
+    """The arguments of `Data` that supply this derivative of an input."""
+    holds = [f'hold="{name}"' for name, degree in HOLD_DEGREES.items() if degree >= order]
+    return f"{', '.join(holds)} or u_derivatives" if holds else "u_derivatives"
 
 
 def explain_infinite_variance(

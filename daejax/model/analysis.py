@@ -9,10 +9,11 @@ import numpy as np
 
 from daejax.arrays import is_concrete
 from daejax.errors import ModelError, listing, suggestion
-from daejax.model.advice import derivative_name, explain_infinite_variance
+from daejax.model.advice import derivative_name, derivative_sources, explain_infinite_variance
 from daejax.model.combinations import echelon, linear_text
 from daejax.model.initial import FirstStep, Known
-from daejax.model.model import Model, evaluate, require_linear, require_model
+from daejax.model.model import Model, require_linear, require_model
+from daejax.model.probes import evaluate
 from daejax.model.split import Split
 from daejax.model.structure import regular_splits
 from daejax.model.systems import LinearDAE
@@ -125,10 +126,9 @@ class Analysis(eqx.Module):
         return parts
 
     def _derivatives(self) -> list[str]:
-        holds = {1: 'hold="foh", hold="cubic" or ', 2: 'hold="cubic" or ', 3: 'hold="cubic" or '}
         return [
             f"The output {name!r} depends on the {derivative_name(order)} of an input, so its data "
-            f"need {holds.get(order, '')}u_derivatives."
+            f"need {derivative_sources(order)}."
             for name, order in self.input_derivatives.items()
             if order
         ]

@@ -7,24 +7,18 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.core
 import numpy as np
 
 from daejax.arrays import assemble, is_concrete, require_x64
 from daejax.errors import ModelError, listing, suggestion
-from daejax.model.checks import check_filters, check_values, is_finite
-from daejax.model.initial import Diffuse, Estimated
-from daejax.model.params import Param, numbers
-from daejax.model.sde import NonlinearSDE, Sizes, find_sizes, stand_in
+from daejax.model.checks import check_filters, check_values
+from daejax.model.initial import Estimated
+from daejax.model.params import Param, Values, numbers
+from daejax.model.probes import as_linear, evaluate, find_nonlinear, is_correlated, probe
+from daejax.model.sde import Sizes
 from daejax.model.structure import Structure, find_structure
 from daejax.model.systems import LinearDAE
-from daejax.model.wiring import NonlinearDAE, Wiring, find_wiring, linearised
-
-Values = dict[str, Any]
-Given = tuple[int | None, int | None]
-"""How many variables and inputs the user named."""
-_PROBES = 3
+from daejax.model.wiring import Wiring
 
 
 class Names(NamedTuple):
@@ -36,13 +30,6 @@ class Names(NamedTuple):
     noises: tuple[str, ...]
     inputs_given: bool
     outputs_given: bool
-
-
-class _Outline(eqx.Module):
-    """What can leave a trace of a `NonlinearSDE`, whose functions cannot."""
-
-    linear: LinearDAE
-    sizes: Sizes = eqx.field(static=True)
 
 
 class Model(eqx.Module):
@@ -88,8 +75,8 @@ class Model(eqx.Module):
         self.declared = tuple(declared.values())
         self.param_names = tuple(declared)
         given = _count(variables), _count(inputs)
-        probes = self._probes(given)
-        systems = [_as_linear(each) for each in probes]
+        probes = probe(self.system, declared, given)
+        systems = [as_linear(each) for each in probes]
         shape = systems[0]
         self.names = Names(
             _names("variables", variables, "z", len(shape.Z)),
@@ -99,9 +86,10 @@ class Model(eqx.Module):
             inputs is not None,
             outputs is not None,
         )
-        self.structure = find_structure(systems, self.variables, self._correlated(probes))
+        correlated = is_correlated(self.system, self.params, probes)
+        self.structure = find_structure(systems, self.variables, correlated)
         check_filters(self.structure.filters, self.names.noises)
-        self.nonlinear = _nonlinear(probes, self.variables)
+        self.nonlinear = find_nonlinear(probes, self.variables)
         if is_concrete(self.params):
             own = evaluate(self.system, self.params, given)
             check_values(getattr(own, "linear", own), self.names.noises)
@@ -176,33 +164,7 @@ class Model(eqx.Module):
 
     def generic_systems(self) -> list[LinearDAE]:
         """A linear system at a few seeded values near those of the unknowns, as NumPy arrays."""
-        return self._probes((None, None))
-
-    def _probes(self, given: Given) -> list[Any]:
-        random = np.random.default_rng(0)
-        pairs = list(zip(self.param_names, self.declared, strict=True))
-        varies = bool(self.unknowns) or not is_concrete(self.declared)
-        systems = []
-        # Where the function is undefined around the start, close in on it.
-        for spread in (0.3, 1e-3):
-            for _ in range(_PROBES if varies else 1):
-                values = {name: _generic(each, spread, random) for name, each in pairs}
-                systems.append(evaluate(self.system, values, given))
-            if finite := [system for system in systems if is_finite(system)]:
-                return finite
-        check_values(getattr(systems[0], "linear", systems[0]), ())
-        return systems
-
-    def _correlated(self, systems: list[Any]) -> bool:
-        """Whether `R` is more than a diagonal, also if known values are overridden."""
-        if isinstance(systems[0], _Outline):
-            return systems[0].sizes.correlated
-        if isinstance(systems[0], NonlinearDAE) or len(systems[0].R) < 2:
-            return False
-        random = np.random.default_rng(0)
-        values = {name: random.uniform(0.2, 0.8, each.shape) for name, each in self.params.items()}
-        matrices = [each.R for each in (*systems, evaluate(self.system, values))]
-        return any((np.diag(np.diag(R)) != R).any() for R in matrices)
+        return probe(self.system, dict(zip(self.param_names, self.declared, strict=True)))
 
     def bare(self) -> "Model":
         """The model without its values, bounds and priors, on which no compilation may depend."""
@@ -262,52 +224,6 @@ def require_linear(model: Any, what: str) -> None:
         )
 
 
-def evaluate(system: Callable[[Values], Any], values: Values, given: Given = (None, None)) -> Any:
-    """`system(values)` for concrete values, with NumPy leaves, even while a caller is traced."""
-    try:
-        compiled = _compiled(system, values, given)
-    except KeyError as error:
-        raise ModelError(
-            f"The system asks for {error}, which is not in params."
-            f"{suggestion(error.args[0], values)} Add it, as a number or a dj.Param."
-        ) from error
-    return jax.tree.map(np.asarray, compiled)
-
-
-def _compiled(system: Callable[[Values], Any], values: Values, given: Given) -> Any:
-    with jax.core.eval_context():
-        return _call(system, values, given)
-
-
-@partial(jax.jit, static_argnums=(0, 2))
-def _call(system: Callable[[Values], Any], values: Values, given: Given) -> Any:
-    result = system(values)
-    if isinstance(result, NonlinearSDE):
-        sizes = find_sizes(result, *given)
-        return _Outline(stand_in(result, sizes), sizes)
-    if not isinstance(result, LinearDAE | NonlinearDAE):
-        raise ModelError(
-            f"system must return a dj.LinearDAE or a dj.NonlinearSDE, not {type(result).__name__}."
-        )
-    return result
-
-
-def _as_linear(probe: Any) -> LinearDAE:
-    """A linear system with the structure of a probe."""
-    return linearised(probe) if isinstance(probe, NonlinearDAE) else getattr(probe, "linear", probe)
-
-
-def _nonlinear(probes: list[Any], variables: Sequence[str]) -> Sizes | Wiring | None:
-    if isinstance(probes[0], LinearDAE):
-        return None
-    if isinstance(probes[0].linear.initial, Diffuse):
-        raise ModelError(
-            "Diffuse() serves linear, time-invariant models only: an infinite covariance leaves "
-            "no point to linearise about. Use Estimated(), or Known(mean, std=...) with a wide std."
-        )
-    return probes[0].sizes if isinstance(probes[0], _Outline) else find_wiring(probes, variables)
-
-
 def _count(names: Sequence[str] | None) -> int | None:
     return None if names is None else 1 if isinstance(names, str) else len(names)
 
@@ -320,21 +236,6 @@ def _declare(name: str, entry: Any) -> Any:
     if is_concrete(value) and not np.isfinite(value).all():
         raise ModelError(f"The parameter {name!r} is {value}. Give it a finite value.")
     return value
-
-
-def _generic(entry: Any, spread: float, random: np.random.Generator) -> np.ndarray:
-    """A known value as it is; any other moved at random, inside its bounds."""
-    if not isinstance(entry, Param):
-        if is_concrete(entry):
-            return np.asarray(entry)
-        entry = Param(np.ones(entry.shape))
-    value = np.asarray(entry.value) if is_concrete(entry.value) else np.ones(entry.value.shape)
-    lower, upper = entry.bounds() if is_concrete(entry.bounds()) else (-np.inf, np.inf)
-    value = np.clip(value, lower, upper)
-    share = spread * random.uniform(0.2, 1.0, value.shape)
-    size = np.where(value == 0, 1.0, abs(value))
-    up, down = np.minimum(size, upper - value), np.minimum(size, value - lower)
-    return value + share * np.where(up >= down, up, -down)
 
 
 def _names(label: str, given: Sequence[str] | None, letter: str, count: int) -> tuple[str, ...]:

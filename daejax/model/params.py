@@ -10,6 +10,8 @@ import numpy as np
 from daejax.arrays import as_floats, is_concrete
 from daejax.errors import ModelError
 
+Values = dict[str, Any]
+
 
 def numbers(label: str, value: Any) -> Any:
     """`value` as a float array, or a `ModelError` that starts with `label`."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from daejax.errors import ModelError
+from daejax.files import FilePath, replacing
 
 
 def panels(
@@ -42,7 +43,7 @@ def legend(panel: Any, above: bool = True) -> None:
         text.set(parse_math=False, usetex=False)
 
 
-def check_picture(path: str | os.PathLike[str]) -> None:
+def check_picture(path: FilePath) -> None:
     """Raise unless a picture can be written under this name."""
     formats = _pyplot().FigureCanvasBase.get_supported_filetypes()
     if Path(path).suffix[1:].lower() not in formats:
@@ -51,8 +52,9 @@ def check_picture(path: str | os.PathLike[str]) -> None:
         )
 
 
-def save_picture(figure: Any, path: str | os.PathLike[str]) -> None:
-    figure.savefig(path, dpi=150)
+def save_picture(figure: Any, path: FilePath) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)
     _pyplot().close(figure)
 
 

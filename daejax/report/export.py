@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from daejax.errors import ModelError, listing
-from daejax.fitting.result import Each, Fit
+from daejax.fitting.datasets import datasets_of
+from daejax.fitting.result import Fit
 from daejax.model.advice import derivative_name
 from daejax.model.model import Model, require_linear
 from daejax.model.standard import standard_form
@@ -54,9 +55,7 @@ def _matrices(fit: Fit) -> tuple[Model, list[np.ndarray]]:
 
 def _shared_values(fit: Fit, model: Model) -> dict[str, Any]:
     """The estimates and the data's constants, which must be the same in every experiment."""
-    data = fit.data.datasets if isinstance(fit.data, Each) else fit.data
-    datasets = [] if data is None else data if isinstance(data, list | tuple) else [data]
-    known = [model.params | each.constants for each in datasets] or [model.params]
+    known = [model.params | each.constants for each in datasets_of(fit.data)] or [model.params]
     values = known[0] | fit.params
     differing = [
         name

@@ -5,7 +5,6 @@ Every version of this format stays readable.
 
 import json
 import os
-import secrets
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from pathlib import Path
@@ -16,8 +15,11 @@ import numpy as np
 from daejax.arrays import is_concrete, require_x64
 from daejax.equations.stored import describe, rebuild
 from daejax.errors import DataError, ModelError, listing
+from daejax.files import FilePath, replacing
+from daejax.fitting.datasets import Each, fingerprint
 from daejax.fitting.ladder import Role
-from daejax.fitting.result import Each, Fit, Numbers, fingerprint
+from daejax.fitting.numbers import Numbers
+from daejax.fitting.result import Fit
 from daejax.fitting.search import Status
 from daejax.fitting.unknowns import Layout
 from daejax.inference.faults import Fault, cause, code_of, time_of
@@ -26,7 +28,6 @@ from daejax.model.model import Model, require_model
 from daejax.model.params import Normal, Param
 
 FORMAT, VERSION = "daejax fit", 1
-FilePath = str | os.PathLike[str]
 
 # Codes are stored by name, so that their numbers are free to change.
 _CODES: dict[str, Any] = {"roles": Role, "code": Status, "fault": Fault}
@@ -63,7 +64,8 @@ def save_fit(fit: Fit, path: FilePath, reading: Mapping[str, Any] | None = None)
         "fingerprint": None if mapped else fit.data_fingerprint(),
         "reading": dict(reading or {}),
     }
-    write_atomically(path, json.dumps(document, indent=1, allow_nan=False, default=str) + "\n")
+    with replacing(path) as file:
+        file.write(json.dumps(document, indent=1, allow_nan=False, default=str).encode() + b"\n")
 
 
 def load_fit(
@@ -123,24 +125,6 @@ def reading_options(path: FilePath) -> dict[str, Any]:
     """The arguments of `read_data` that were stored with a fit."""
     reading = _document(path).get("reading")
     return reading if isinstance(reading, dict) else {}
-
-
-def write_atomically(path: FilePath, text: str) -> None:
-    """Replace the file in one step, so that an interruption leaves the old one whole."""
-    target = Path(path).resolve()
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with draft.open("x", encoding="utf-8", newline="") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            draft.chmod(target.stat().st_mode)
-        draft.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _document(path: FilePath) -> dict[str, Any]:

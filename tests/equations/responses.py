@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from daejax.model.model import evaluate
+from daejax.model.probes import evaluate
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 

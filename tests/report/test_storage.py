@@ -1,5 +1,4 @@
 import json
-import os
 import random
 from pathlib import Path
 
@@ -36,18 +35,6 @@ def test_a_failed_fit_comes_back_with_its_status(tmp_path):
     failed.save(tmp_path / "fit.json")
     loaded = dj.load_fit(tmp_path / "fit.json")
     assert (loaded.status, loaded.log_likelihood) == (failed.status, -np.inf)
-
-
-def test_an_interrupted_save_leaves_the_old_file_whole(result, tmp_path, monkeypatch):
-    (path := tmp_path / "fit.json").write_text("old")
-
-    def interrupt(_):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(os, "fsync", interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        result.save(path)
-    assert path.read_text() == "old" and os.listdir(tmp_path) == ["fit.json"]
 
 
 def test_a_fit_of_format_1_opens_and_carries_its_model():

@@ -17,7 +17,8 @@ from daejax.equations import limits
 from daejax.equations.build import build
 from daejax.equations.declarations import read_noises, read_outputs, read_params, read_start
 from daejax.equations.expressions import substitute
-from daejax.equations.files import FilePath, read_text
+from daejax.equations.files import read_text
+from daejax.files import FilePath
 from daejax.equations.flat import FlatModel, Noise, Output, Start, located
 from daejax.equations.modelica.classes import Class
 from daejax.equations.modelica.instances import Instances
