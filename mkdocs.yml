@@ -1,5 +1,7 @@
 site_name: daejax
 theme: readthedocs
+extra_css: [style.css]
+exclude_docs: benchmarks.json
 nav:
   - index.md
   - Models: [equations.md, components.md, modelica.md, model-files.md, matrices.md, nonlinear.md]
@@ -15,6 +17,14 @@ plugins:
       handlers:
         python:
           options:
+            filters:  # Methods that serve the package itself are left out.
+              - "!^_"
+              - "!^(bare|bounds|check|data_fingerprint|declaring|gains|generic_systems|observed)$"
+              - "!^(single|sources)$"
+            heading_level: 3
+            members_order: source
+            line_length: 96
+            show_bases: false
             show_source: false
             show_root_heading: true
             show_root_full_path: false

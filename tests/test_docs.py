@@ -7,6 +7,7 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+import daejax as dj
 from tests.models import slowly
 
 ROOT = Path(__file__).parents[1]
@@ -38,3 +39,8 @@ def test_the_code_of_a_page_runs_and_prints_what_the_page_shows(
     printed = re.sub(r"in \d+ steps", "", capsys.readouterr().out)
     for shown in blocks(page, "output"):
         assert re.sub(r"in \d+ steps", "", shown) in printed
+
+
+def test_the_api_page_has_every_export():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"^::: daejax\.(\w+)", page, re.MULTILINE)) >= set(dj.__all__)
