@@ -102,6 +102,9 @@ def _too_few(flat: FlatModel, uses: dict[str, list[Equation]], params: Collectio
 
 def _slips(rare: list[str], flat: FlatModel, params: Collection[str]) -> Iterator[tuple[str, str]]:
     """The rare names that resemble another name, each with a hint, the likeliest first."""
+    if "dt" in flat.variables:
+        leibniz = (name for name in rare if name != "dt" and name.startswith("d") and name[1:])
+        yield from ((name, f" Write {name}/dt as der({name[1:]}).") for name in leibniz)
     yield from ((name, hint) for name in rare if (hint := misspelling([name], flat, params)))
     common = [*params, *sorted(flat.signals - set(rare))]
     yield from ((name, hint) for name in rare if (hint := suggestion(name, common)))

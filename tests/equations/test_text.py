@@ -175,6 +175,7 @@ LAG = "der(x) = -a*x + u"
         (f"{LAG}\nx = 1\np = q", {}, "No equation is left for 'p'.*One too many is line 2"),
         ("der(x) = -a*flow; flow = x; z = flwo", {}, "'flwo'.*Did you mean 'flow'"),
         ("der(x) = -gian*x", {"params": {"gain": 1}}, "'gian'.*Did you mean 'gain'"),
+        ("dx/dt = -a*x + u", {}, r"Write dx/dt as der\(x\)"),
         ("der(x) = -x + u", {}, "never uses the parameter 'a'"),
         (LAG, {"noise": ["w"]}, "never uses the noise 'w'"),
         (f"{LAG}\np + q = x\n2*p + 2*q = u", {}, "do not determine 'p', 'q'.*line 2.*line 3"),
