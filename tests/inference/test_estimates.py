@@ -120,6 +120,27 @@ def test_a_step_that_is_differentiated_into_an_impulse_moves_the_state():
     np.testing.assert_allclose(found["omega"].mean, 0, atol=1e-12)
 
 
+def test_a_held_input_feeds_through_with_its_own_value_at_the_last_sample_too():
+    model = fixed(F=-1.0, G=0.0, H=1.0, D=2.0, initial=dj.Known(0.0))
+    found = dj.simulate(model, {}, dj.Data(T, None, T**2))
+    np.testing.assert_allclose(found.y_mean[:, 0], 2 * T**2, atol=1e-14)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("call", ["filter", "smooth", "predict", "simulate", "sample"])
+def test_estimates_and_draws_work_under_jit_and_vmap(call):
+    def find(a, data):
+        if call == "sample":
+            return dj.sample(ou(), {"a": a}, data, jax.random.key(0)).y
+        found = getattr(dj, call)(ou(), {"a": a}, data, at=a * np.array([0.1, 3, 9]))
+        return found.mean, found.std, found.y_mean, found.y_std
+
+    rates, records = np.array([0.8, 1.3]), [ou_data(0, 20), ou_data(1, 20)]
+    found = jax.jit(jax.vmap(find))(rates, jax.tree.map(lambda *x: np.stack(x), *records))
+    for k, each in enumerate(records):
+        np.testing.assert_allclose(np.array(found)[..., k, :, :], find(rates[k], each), rtol=1e-10)
+
+
 def test_draws_have_the_dense_mean_and_covariance():
     case = RandomDAE(8, index=2)
     data = case.data(0, samples=4, gaps=0).replace(y_var=[0.5, 0.1])

@@ -74,6 +74,32 @@ def test_stiff_models_have_their_closed_form_likelihood_and_gradient():
             assert gradient[name] * each == pytest.approx(slope, rel=1e-7)
 
 
+@pytest.mark.slow
+def test_time_constants_of_a_microsecond_and_a_kilosecond_in_one_model():
+    """Two independent lags, in variables that mix them."""
+    Q, rates, fast = np.array([[1.0, 2], [-1, 1]]), np.array([1e6, 1e-3]), ou_data(0)
+    slow = fast.replace(y=ou_data(1).y)
+
+    def system(p):
+        return dj.LinearDAE(
+            E=Q, F=-jnp.diag(p["a"]) @ Q, G=p["a"], J=jnp.diag(jnp.sqrt(p["a"])), H=Q,
+            R=0.09 * np.eye(2), initial=dj.Stationary(),
+        )  # fmt: skip
+
+    def closed(rates):
+        return sum(
+            ou_pointwise(dict(a=a, s=np.sqrt(a), b=a, r=0.3), data).sum()
+            for a, data in zip(rates, (fast, slow), strict=True)
+        )
+
+    model, both = dj.Model(system, {"a": dj.Param(rates)}), fast.replace(y=np.c_[fast.y, slow.y])
+    value, gradient = jax.value_and_grad(lambda a: dj.log_likelihood(model, {"a": a}, both))(rates)
+    slopes = [closed(rates * (1 + 1e-20j * axis)).imag * 1e20 for axis in np.eye(2)]
+    # Rounding F to 16 digits moves the slow rate in its seventh.
+    assert value == pytest.approx(closed(rates), rel=1e-6)
+    np.testing.assert_allclose(gradient * rates, slopes, rtol=0, atol=1e-6 * abs(slopes[1]))
+
+
 def test_reverse_mode_composes_with_itself():
     data = ou_data(1, samples=20)
     want = derivatives(lambda a: ou_pointwise(ou().params | {"a": a[0]}, data).sum(), [1.0])[1]
