@@ -2,6 +2,10 @@
 
 An element describes a stretch of samples as a function of the state `x` before it: the belief at
 its end, `N(A x + b, P)`, and what its measurements say about `x`, `exp(eta' x - x' J x / 2)`.
+
+The record is cut into blocks of `log N` samples. All are filtered side by side to give their
+elements, the scan joins those, and a second pass starts each block from its true belief. So the
+depth is `log N`, and the work `N`.
 """
 
 from typing import NamedTuple
@@ -11,8 +15,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from daejax.kalman.problem import Belief, Look, Move, Samples, System, each_move, looks
-from daejax.kalman.sequential import Trace, predict, update
-from daejax.kalman.small import congruence, product, symmetric
+from daejax.kalman.sequential import Innovations, Trace, cut, predict, sweep, uncut, update
+from daejax.kalman.small import congruence, product, reciprocal, symmetric
 
 
 class Element(NamedTuple):
@@ -28,15 +32,18 @@ def element(Phi: Array, belief: Belief, look: Look) -> tuple[Element, Bool[Array
 
     It exists if the measurements have a density given `x`, which the second result tells.
     """
-    columns = belief.mean.shape[1]
-    (errors, variances, resolved), _, (mean, P) = update(
-        Belief(jnp.hstack([belief.mean, Phi]), belief.cov), look
-    )
-    used = look.seen & resolved
-    weights = jnp.where(used, 1 / jnp.where(used, variances, 1.0), 0.0)
-    gram = product(errors[:, columns:].T * weights, errors)
+    innovations, _, after = update(Belief(jnp.hstack([belief.mean, Phi]), belief.cov), look)
+    return _gathered(innovations, look.seen, after)
+
+
+def _gathered(innovations: Innovations, seen: Array, after: Belief) -> tuple[Element, Array]:
+    """The element of a filter whose mean has `n` more columns, for its dependence on `x`."""
+    (errors, variances, resolved), (mean, P) = innovations, after
+    columns = mean.shape[1] - len(mean)
+    errors, weights = errors.reshape(-1, mean.shape[1]), reciprocal(variances, seen & resolved)
+    gram = product(errors[:, columns:].T * weights.ravel(), errors)
     found = Element(mean[:, columns:], mean[:, :columns], P, -gram[:, :columns], gram[:, columns:])
-    return found, (used == look.seen).all()
+    return found, (resolved | ~seen).all()
 
 
 def join(first: Element, second: Element) -> Element:
@@ -56,26 +63,34 @@ def join(first: Element, second: Element) -> Element:
 
 def run(system: System, samples: Samples, start: Belief) -> tuple[Trace, Bool[Array, ""]]:
     """Filter a record, and say whether every element existed."""
+    count, n = len(samples.dt), len(start.mean)
     look, move = looks(system, samples), each_move(system, samples.dt, samples.forcing)
-    look = look._replace(rows=jnp.broadcast_to(look.rows, (len(look.y), *system.C.shape)))
+    look = look._replace(rows=jnp.broadcast_to(look.rows, (count, *system.C.shape)))
+    look, move = cut((look, move), -(-count // count.bit_length()))
+    exits = jax.tree.map(lambda x: x[:-1, -1], move)
 
-    def arrivals(beliefs: Belief, move: Move) -> Belief:
-        moved = jax.vmap(predict)(beliefs, move)
-        return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), start, moved)
+    def arrivals(ends: Belief, first: Belief) -> Belief:
+        moved = jax.vmap(predict)(ends, exits)
+        return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, moved)
 
-    nothing = jax.tree.map(lambda x: jnp.zeros((len(look.y), *x.shape)), start)
-    Phi = jnp.concatenate([jnp.zeros_like(move.Phi[:1]), move.Phi[:-1]])
-    elements, exist = jax.vmap(element)(Phi, arrivals(nothing, move), look)
+    def through(belief: Belief, look: Look, move: Move) -> Trace:
+        return sweep((belief, jnp.zeros(n)), look, move)[1]
+
+    def block(belief: Belief, look: Look, move: Move) -> tuple[Element, Array]:
+        innovations, _, filtered = through(belief, look, move)
+        return _gathered(innovations, look.seen, jax.tree.map(lambda x: x[-1], filtered))
+
+    wide = Belief(jnp.pad(start.mean, [(0, 0), (0, n)]), start.cov)
+    x = Belief(jnp.eye(*wide.mean.shape, k=start.mean.shape[1]), jnp.zeros((n, n)))
+    each_x = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(exits.Phi), *a.shape)), x)
+    elements, exist = jax.vmap(block)(arrivals(each_x, wide), look, move)
     joined = _prefixes(elements)
-    before = arrivals(Belief(joined.b, joined.P), move)
-    variances = jnp.diagonal(before.cov, axis1=1, axis2=2)
-    spent = (Phi**2 * jnp.roll(variances, 1, axis=0)[:, None]).sum(axis=2)
-    trace = jax.vmap(lambda *each: update(*each[:2], spent=each[2]))(before, look, spent)
-    return trace, exist.all()
+    before = arrivals(Belief(joined.b[:-1], joined.P[:-1]), start)
+    return uncut(jax.vmap(through)(before, look, move), count), exist.all()
 
 
 def _prefixes(elements: Element) -> Element:
-    """Hillis and Steele's scan. It does more work than a tree, but compiles one `join`."""
+    """Hillis and Steele's scan. It does `log` times the work of a tree, but compiles one `join`."""
     count = len(elements.A)
     index = jnp.arange(count)
 

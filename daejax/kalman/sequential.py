@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from daejax.kalman.covariance import Form, Plain
 from daejax.kalman.problem import Belief, Look, Move, Samples, System, looks, moves
-from daejax.kalman.small import outer, product
+from daejax.kalman.small import outer, product, reciprocal
 
 # A gradient stores some matrices per sample. Past this many entries it recomputes them, in chunks
 # that stay in the cache, which is also faster.
@@ -42,6 +42,10 @@ class Trace(NamedTuple):
     filtered: Belief
 
 
+Carry = tuple[Belief, Float[Array, " n"]]
+"""The belief before a sample, and the `spent` of `update`."""
+
+
 def update(belief: Belief, look: Look, form: Form = Plain, spent: Any = 0.0) -> Trace:
     """Take the measurements of one sample.
 
@@ -52,8 +56,7 @@ def update(belief: Belief, look: Look, form: Form = Plain, spent: Any = 0.0) -> 
     def take(belief: Belief, look: Look) -> tuple[Belief, tuple[Array, Array, Array]]:
         Pc, variance = form.project(belief.cov, look.rows)
         variance += look.noise
-        used = look.seen & (variance > 0)
-        weight = jnp.where(used, 1 / jnp.where(used, variance, 1.0), 0.0)
+        weight = reciprocal(variance, look.seen & (variance > 0))
         error = look.y * first - (look.rows[:, None] * belief.mean).sum(axis=0)
         cov = form.updated(belief.cov, look.rows, look.noise, Pc, weight)
         return Belief(belief.mean + outer(Pc * weight, error), cov), (error, variance, Pc * weight)
@@ -80,27 +83,26 @@ def predict(belief: Belief, move: Move, form: Form = Plain) -> Belief:
 def run(system: System, samples: Samples, start: Belief, form: Form = Plain) -> Trace:
     """Filter a record. The memory of a gradient is bounded by the size of a chunk."""
     count, n = len(samples.dt), len(start.mean)
+
+    def stretch(carry: Carry, samples: Samples) -> tuple[Carry, Trace]:
+        look, move = looks(system, samples), moves(system, samples.dt, samples.forcing)
+        return sweep(carry, look, move, samples.dt > 0, form)
+
     carry = Belief(start.mean, form.of(start.cov)), jnp.zeros(n)
     if count * n * n <= _STORED:
-        return _run(system, form, carry, samples)[1]
+        return stretch(carry, samples)[1]
     chunks = -(-count // max(_CHUNK // (n * n), 64))
-    size = -(-count // chunks)
-
-    def cut(x: Array) -> Array:
-        padded = jnp.pad(x, [(0, chunks * size - count)] + [(0, 0)] * (x.ndim - 1))
-        return padded.reshape(chunks, size, *x.shape[1:])
-
-    chunk = jax.checkpoint(lambda carry, samples: _run(system, form, carry, samples))
-    trace = jax.lax.scan(chunk, carry, jax.tree.map(cut, samples))[1]
-    return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:count], trace)
+    return uncut(jax.lax.scan(jax.checkpoint(stretch), carry, cut(samples, chunks))[1], count)
 
 
-def _run(system: System, form: Form, carry: Any, samples: Samples) -> tuple[Any, Trace]:
-    look, move = looks(system, samples), moves(system, samples.dt, samples.forcing)
+def sweep(
+    carry: Carry, look: Look, move: Move, moving: Array | None = None, form: Form = Plain
+) -> tuple[Carry, Trace]:
+    """Update and predict, sample after sample. A shared step applies only where `moving`."""
+    shared_rows, shared_step = look.rows.ndim == 2, move.Phi.ndim == 2
     move = move._replace(Q=form.of(move.Q))
-    shared_rows, shared_step = look.rows.ndim == 2, system.step is not None
 
-    def advance(carry: Any, own: Any) -> tuple[Any, Trace]:
+    def advance(carry: Carry, own: Any) -> tuple[Carry, Trace]:
         (belief, spent), (rows, matrices, measured, drive, moving) = carry, own
         Phi, Q = move[:2] if shared_step else matrices
         trace = update(belief, Look(look.rows if shared_rows else rows, *measured), form, spent)
@@ -111,6 +113,20 @@ def _run(system: System, form: Form, carry: Any, samples: Samples) -> tuple[Any,
         return (belief, spent), trace
 
     own = None if shared_rows else look.rows, None if shared_step else move[:2]
-    carry, trace = jax.lax.scan(advance, carry, (*own, look[1:], move.drive, samples.dt > 0))
+    carry, trace = jax.lax.scan(advance, carry, (*own, look[1:], move.drive, moving))
     mean, cov = trace.filtered
     return carry, trace._replace(filtered=Belief(mean, form.matrix(cov)))
+
+
+def cut(samples: Any, pieces: int) -> Any:
+    """Each array in pieces of one length. Zeros fill the last, and stand for no sample at all."""
+
+    def one(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, -len(x) % pieces)] + [(0, 0)] * (x.ndim - 1))
+        return padded.reshape(pieces, len(padded) // pieces, *x.shape[1:])
+
+    return jax.tree.map(one, samples)
+
+
+def uncut(pieces: Any, count: int) -> Any:
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], pieces)

@@ -40,6 +40,11 @@ def diagonal(a: Float[Array, "n n"]) -> Float[Array, " n"]:
     return jnp.where(jnp.eye(len(a), dtype=bool), a, 0.0).sum(axis=1)
 
 
+def reciprocal(x: Array, where: Array) -> Array:
+    """`1 / x`, and elsewhere zero, in the derivatives too."""
+    return jnp.where(where, 1 / jnp.where(where, x, 1.0), 0.0)
+
+
 def root(cov: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """A factor with `root @ root' = cov`, at any rank and in any units. It has no derivative."""
     cov = jax.lax.stop_gradient(cov)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from daejax.kalman.problem import Belief, Look
 from daejax.kalman.sequential import Trace
-from daejax.kalman.small import congruence, outer, product
+from daejax.kalman.small import congruence, outer, product, reciprocal
 
 
 class Evidence(NamedTuple):
@@ -23,8 +23,7 @@ class Evidence(NamedTuple):
 def later_evidence(trace: Trace, look: Look, Phi: Float[Array, "samples n n"]) -> Evidence:
     """For each sample, the evidence of all later ones on the state at the next."""
     errors, variances, _ = trace.innovations
-    used = look.seen & (variances > 0)
-    weights = jnp.where(used, 1 / jnp.where(used, variances, 1.0), 0.0)
+    weights = reciprocal(variances, look.seen & (variances > 0))
     rows = jnp.broadcast_to(look.rows, trace.gains.shape)
 
     def measurement(evidence: Evidence, each: Any) -> tuple[Evidence, None]:

@@ -1,5 +1,6 @@
 """The forms of the filter agree, and each fast one knows when to give way."""
 
+import re
 from functools import partial
 
 import jax
@@ -13,7 +14,7 @@ from daejax.inference import linear
 from daejax.inference.options import Options
 from daejax.inference.records import lay_out
 from daejax.inference.setup import set_up
-from daejax.kalman import sequential
+from daejax.kalman import parallel, sequential
 from daejax.kalman.covariance import Plain
 from tests.models import fixed, ou, ou_data, ou_pointwise, slowly
 from tests.oracles import Dense, RandomDAE, derivatives, ode
@@ -83,6 +84,22 @@ def test_the_parallel_form_is_exact():
     data = case.data(0, samples=21)
     value = dj.log_likelihood(case.model, {}, data, method=dj.Kalman("parallel"))
     assert value == pytest.approx(case.dense(case.theta, data).log_likelihood(), rel=1e-11)
+
+
+@pytest.mark.parametrize("samples", [1, slowly(2), 1000])
+def test_the_parallel_form_joins_any_number_of_blocks(samples):
+    data = ou_data(0, samples=samples)
+    value = dj.log_likelihood(ou(), {}, data, method=dj.Kalman("parallel"))
+    assert value == pytest.approx(ou_pointwise(ou().params, data).sum(), rel=1e-12)
+
+
+def test_no_loop_of_the_parallel_form_is_longer_than_the_logarithm():
+    (record,) = lay_out(
+        ou(), [dj.Data(np.arange(2.0**16), np.zeros(2**16), np.zeros(2**16))], Options()
+    )
+    setup = jax.eval_shape(lambda: set_up(ou(), ou().params, record))
+    program = jax.make_jaxpr(parallel.run)(setup.system, setup.samples, setup.start)
+    assert sorted(map(int, re.findall(r"\blength=(\d+)", str(program)))) == [12, 17, 17]
 
 
 def test_a_long_record_takes_the_steady_form_and_survives_a_large_offset():
