@@ -117,15 +117,17 @@ def dynamax_peer(data, n):
 
     dt = steps_of(data)
 
+    # It files a step and its input under the sample at which the step ends.
     def log_likelihood(theta, y, u):
         Phi, Gamma, Q = (
-            x[0] if len(dt) == 1 else x for x in discretized(theta, dt, jnp, jax.scipy.linalg.expm)
+            x[0] if len(dt) == 1 else jnp.roll(x, 1, axis=0)
+            for x in discretized(theta, dt, jnp, jax.scipy.linalg.expm)
         )
         params = make_lgssm_params(
             jnp.zeros(n), jnp.eye(n), Phi, Q, sensors(n), theta[-1] ** 2 * jnp.eye(2),
             dynamics_input_weights=Gamma[..., None], emissions_input_weights=jnp.zeros((2, 1)),
         )  # fmt: skip
-        return lgssm_filter(params, y, u).marginal_loglik
+        return lgssm_filter(params, y, jnp.roll(u, 1, axis=0)).marginal_loglik
 
     return log_likelihood
 

@@ -11,18 +11,19 @@ import numpy as np
 
 import daejax as dj
 
-job, model, params = sys.argv[1], chain.model(), chain.true_values()
+job, size = sys.argv[1], int(sys.argv[2])
+model, params = chain.model(), chain.true_values()
 if job == "fits":
-    results = dj.fit_each(model, [chain.record(500, seed=seed) for seed in range(10_000)])
+    results = dj.fit_each(model, [chain.record(500, seed=seed) for seed in range(size)])
     assert np.isfinite(results.log_likelihood).all()
-elif job.startswith("smooth"):
-    assert np.isfinite(dj.smooth(model, {}, chain.record(int(job.split("-")[1]))).std).all()
+elif job == "smooth":
+    assert np.isfinite(dj.smooth(model, {}, chain.record(size)).std).all()
 elif job == "regular":
-    data = chain.record(1_000_000)
+    data = chain.record(size)
     gradient = jax.jit(jax.grad(lambda p: dj.log_likelihood(model, p, data)))(params)
     assert np.isfinite(chain.flat(gradient)).all()
 else:
-    data = chain.record(1_000_000, job.removeprefix("traced-"))
+    data = chain.record(size, job.removeprefix("traced-"))
     gradient = jax.jit(jax.grad(lambda p, data: dj.log_likelihood(model, p, data)))(params, data)
     assert np.isfinite(chain.flat(gradient)).all()
 

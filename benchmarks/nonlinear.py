@@ -78,6 +78,7 @@ def peer():
         for n in (1, 2)
     }
     rows = {}
+    print(f"cd-dynamax has JAX {jax.__version__}", file=sys.stderr)
     for name, each in (settings | {"default": {}}).items():
         rows[name] = timed(lambda p, each=each: log_likelihood(p, each))
         print(f"cd-dynamax, {name}: {rows[name][2]:.3f} s", file=sys.stderr, flush=True)
@@ -116,7 +117,12 @@ def compare(interpreter):
 
     model, data = problem(1000)
     exact = float(dj.log_likelihood(model, {}, data, method=dj.EKF(tolerance=1e-12)))
-    methods = {"default": None, "substeps=1": dj.EKF(substeps=1), "substeps=2": dj.EKF(substeps=2)}
+    methods = {
+        "default": None,
+        "substeps=1": dj.EKF(substeps=1),
+        "tsit5": dj.EKF(solver="tsit5"),
+        "tuned, tsit5 x 1": dj.EKF(substeps=1, solver="tsit5"),
+    }
     tools = {
         "daejax": {
             name: timed(lambda p, m=method: dj.log_likelihood(model, p, data, method=m))
@@ -155,6 +161,7 @@ def main():
     arguments = parser.parse_args()
     if arguments.as_peer:
         return peer()
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
     return int(not all([long_record(), compare(arguments.peer)]))
 
 

@@ -105,17 +105,7 @@ def smoother():
     rows += [row("smoothing 100,000 samples", ours, "statsmodels", theirs, "faster", ours < theirs)]
     long = chain.record(1_000_000)
     longer = timed(lambda: dj.smooth(chain.model(), {}, long), repeats=3)[2]
-    return [
-        *rows,
-        row(
-            "smoothing 1,000,000 samples",
-            longer,
-            "100,000 samples",
-            ours,
-            "about 10× slower",
-            longer < 15 * ours,
-        ),
-    ]
+    return [*rows, tenfold("smoothing 1,000,000 samples", longer, "100,000", ours)]
 
 
 def fits():
@@ -168,7 +158,7 @@ def states():
             for name, make in (("dynamax", chain.dynamax_peer), ("cuthbert", chain.cuthbert_peer)):
                 compiled = jax.jit(jax.value_and_grad(make(data, n)))
                 theirs, _, peers[name] = timed(
-                    lambda f=compiled, x=(theta, data.y, data.u): f(*x), repeats=2
+                    lambda f=compiled, x=(theta, data.y, data.u): f(*x), repeats=1
                 )
                 # dynamax adds 1e-9 to the covariance of each innovation.
                 agree(ours, np.hstack(theirs), tolerance=1e-3 if name == "dynamax" else 1e-5)
@@ -179,6 +169,19 @@ def states():
                 | {"curve": [kind, n, peers]}
             ]
     return rows
+
+
+def growth():
+    """Ten times the samples should take ten times as long, or a little more outside the cache."""
+    rows = []
+    for kind in ("regular", "irregular"):
+        short, long = (gradient_of(chain.record(each, kind))[2] for each in (100_000, 1_000_000))
+        rows += [tenfold(f"value and gradient, 1,000,000 {kind} samples", long, "100,000", short)]
+    return rows
+
+
+def tenfold(work, long, beside, short):
+    return row(work, long, beside, short, "about 10× slower", long < 15 * short)
 
 
 def run_script(name, *words):
@@ -217,28 +220,33 @@ def first_call():
     ]
 
 
-def peak(work, job, limit=None):
-    found, target = run_script("memory.py", job)[0], f"under {limit} GB" if limit else ""
+def peak(work, job, size, limit=None):
+    found = run_script("memory.py", job, str(size))[0]
+    target = f"under {limit} GB" if limit else ""
     return row(f"peak memory, {work}", found, "", None, target, found < (limit or np.inf), "GB")
 
 
 def memory():
     return [
-        peak("a gradient at 1,000,000 regular samples", "regular", 1.5),
-        peak("the same with the data as an argument of jit", "traced-regular", 1.5),
-        peak("a gradient at 1,000,000 irregular samples", "traced-irregular", 2),
-        peak("smoothing 100,000 samples", "smooth-100000"),
-        peak("smoothing 1,000,000 samples", "smooth-1000000"),
+        peak("a gradient at 1,000,000 regular samples", "regular", 1_000_000, 1.5),
+        peak("the same with the data as an argument of jit", "traced-regular", 1_000_000, 1.5),
+        peak("a gradient at 100,000 irregular samples", "traced-irregular", 100_000),
+        peak("a gradient at 1,000,000 irregular samples", "traced-irregular", 1_000_000, 2),
+        peak("smoothing 100,000 samples", "smooth", 100_000),
+        peak("smoothing 1,000,000 samples", "smooth", 1_000_000),
     ]
 
 
 def study_memory():
-    return [peak("10,000 fits of 500 samples", "fits", 4)]
+    return [
+        peak("1,000 fits of 500 samples", "fits", 1000),
+        peak("10,000 fits of 500 samples", "fits", 10_000, 4),
+    ]
 
 
 SECTIONS = {
     each.__name__: each
-    for each in (likelihood, smoother, fits, states, first_call, memory, study_memory)
+    for each in (likelihood, smoother, fits, states, growth, first_call, memory, study_memory)
 }
 
 
