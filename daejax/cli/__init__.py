@@ -14,6 +14,7 @@ from typing import Any
 import jax
 
 from daejax.cli.arguments import parser
+from daejax.cli.reading import in_flags
 from daejax.errors import DataError, ModelError
 from daejax.report.summary import printable
 
@@ -52,13 +53,15 @@ def run(words: Sequence[str]) -> int:
         raise
     except OSError as error:
         _say(f"error: {error.filename}: {error.strerror}." if error.filename else f"error: {error}")
-    except (ModelError, DataError, ImportError) as error:
+    except DataError as error:
+        _say(f"error: {in_flags(str(error))}")
+    except (ModelError, ImportError) as error:
         _say(f"error: {error}")
     return 2
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _say(f"warning: {message}")
+    _say(f"warning: {in_flags(str(message))}")
 
 
 def _say(text: str) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import io
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -67,6 +68,16 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--separator", metavar="CHAR", help="one character, tab or whitespace")
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def in_flags(message: str) -> str:
+    """A message of the readers, followed by the flags for the arguments that it names."""
+    if message.startswith("There is no column"):
+        return f"{message} Choose with --time COLUMN, or --inputs or --outputs NAME=COLUMN."
+    # No flag takes a date and a clock as two columns.
+    named = [name for name in _OPTIONS if re.search(rf"(?<![\w-]){name}=(?!\[date)", message)]
+    flags = [f"--{name.replace('_', '-')}" for name in named if name != "u_derivatives"]
+    return f"{message} On the command line: {', '.join(flags)}." if flags else message
 
 
 def pair(text: str) -> tuple[str, str]:

@@ -139,6 +139,8 @@ def test_check(run):
         (["fit", MODEL, "one.csv", "--plot", "fit.doc"], ".png"),
         (["fit", MODEL, "one.csv", "--form", "auto", "--substeps", "2"], "Leave out"),
         (["fit", MODEL, "one.csv", "--substeps", "0"], "1 or more"),
+        (["fit", MODEL, "one.csv", "--outputs", "z"], "--outputs NAME=COLUMN"),
+        (["fit", MODEL, "one.csv", "--time", "y"], "On the command line: --sort."),
         (["smooth", "one.csv", "one.csv"], "not a saved fit"),
         (["smooth", MODEL, "one.csv", "--variables", "z"], "no variable 'z'"),
     ],
