@@ -1,6 +1,7 @@
 """The Python blocks of each page run in order, in a folder that holds only the examples."""
 
 import re
+import shlex
 import shutil
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import matplotlib
 import pytest
 
 import daejax as dj
+from daejax import cli
 from tests.models import slowly
 
 ROOT = Path(__file__).parents[1]
@@ -39,6 +41,19 @@ def test_the_code_of_a_page_runs_and_prints_what_the_page_shows(
     printed = re.sub(r"in \d+ steps", "", capsys.readouterr().out)
     for shown in blocks(page, "output"):
         assert re.sub(r"in \d+ steps", "", shown) in printed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "block", blocks(ROOT / "docs" / "command-line.md", "sh"), ids=["house", "diode"]
+)
+def test_the_commands_of_the_manual_succeed(block, tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    for line in block.splitlines():
+        assert cli.run(shlex.split(line.partition(">")[0])[1:]) == 0
+        out, err = capsys.readouterr()
+        assert out and not err
 
 
 def test_the_api_page_has_every_export():
