@@ -7,6 +7,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import daejax as dj
+from daejax import components as c
 from tests.equations.responses import EXAMPLES
 
 T = np.array([0, 0.3, 1, 2, 3.5, 5, 8, 12.0])
@@ -120,6 +121,27 @@ def test_a_rectifier_recovers_its_parameters():
         true, error = rectifier.params[name], result.std_errors[name]
         assert abs(estimate - true) < 3 * error < true
     assert dj.diagnose(result).passed
+
+
+@pytest.mark.slow
+def test_a_body_that_radiates_into_space_is_fitted_under_its_prior():
+    def cooling(G):
+        return (600.0**-3 + 3 * G * T / 2) ** (-1 / 3)
+
+    y = cooling(1e-9) + np.random.default_rng(0).normal(size=len(T))
+    glow = c.Radiation(dj.Param(3e-9, lower=0, prior=dj.Normal(1.02e-9, 1e-11)))
+    body = c.Component(
+        parts=dict(body=c.HeatCapacity(2.0), glow=glow, space=c.TemperatureSource(0.0)),
+        connections=[("body.port", "glow.a"), ("glow.b", "space.port")],
+    ).model(outputs={"T": "body.T"}, output_std=1.0, initial=dj.Known({"body.T": 600}))
+    want = scipy.optimize.least_squares(
+        lambda G: np.append(cooling(1e-9 * G) - y, (G - 1.02) / 0.01), 1.0, xtol=1e-14
+    )
+    result = dj.fit(body, dj.Data(T, y))
+    assert result.converged
+    assert_allclose(result.params["glow.G"], 1e-9 * want.x[0], rtol=1e-5)
+    # Least squares leaves out the curvature of the residuals.
+    assert_allclose(result.std_errors["glow.G"], 1e-9 / np.linalg.norm(want.jac), rtol=1e-2)
 
 
 @pytest.mark.slow
