@@ -9,7 +9,7 @@ from jaxtyping import Array
 from daejax.errors import ModelError
 from daejax.kalman.problem import Belief
 from daejax.kalman.small import diagonal, outer, product
-from daejax.nonlinear.flow import Attempt, Flow, Instant, State, linearise, rounding
+from daejax.nonlinear.flow import Attempt, Flow, Instant, State, Tangent, linearise, rounding
 
 try:
     import diffrax
@@ -28,12 +28,8 @@ def error_orders(name: str) -> tuple[int, int]:
 def step(name: str, flow: Flow, state: State, now: Instant, h: Array) -> Attempt:
     (mean, cov), solver = state.belief, _solver(name)
     first = linearise(flow.drift, jax.lax.stop_gradient(state.x), state.algebraic, now)
-    # In these units, the tolerance of an implicit solver's iteration means the same for any model.
-    gathered = h * diagonal(flow.intensity(state.x, first.algebraic, now))
-    size = abs(state.x) + h * abs(first.value) / (1 + h * abs(diagonal(first.slope)))
-    size = jax.lax.stop_gradient(size + jnp.sqrt(abs(diagonal(cov)) + gathered))
-    size = jnp.where(size > 0, size, 1.0)
-    units = jnp.hstack([size[:, None] * jnp.ones(mean.shape), outer(size, size)])
+    implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
+    units = _units(flow, state, first, now, h) if implicit else 1.0
     columns = mean.shape[1]
 
     def rates(share: Any, table: Array, _: Any) -> Array:
@@ -52,6 +48,16 @@ def step(name: str, flow: Flow, state: State, now: Instant, h: Array) -> Attempt
     error = abs(error) * units
     end = State(Belief(table[:, :columns], table[:, columns:]), first.algebraic)
     return Attempt(end, error[:, 0], error[:, columns:], rounding(first, state.x, h))
+
+
+def _units(flow: Flow, state: State, drift: Tangent, now: Instant, h: Array) -> Array:
+    """Those in which the tolerance of an implicit solver means the same for any model."""
+    mean, cov = state.belief
+    gathered = h * diagonal(flow.intensity(state.x, drift.algebraic, now))
+    size = abs(state.x) + h * abs(drift.value) / (1 + h * abs(diagonal(drift.slope)))
+    size = jax.lax.stop_gradient(size + jnp.sqrt(abs(diagonal(cov)) + gathered))
+    size = jnp.where(size > 0, size, 1.0)
+    return jnp.hstack([size[:, None] * jnp.ones(mean.shape), outer(size, size)])
 
 
 def _solver(name: str) -> Any:
