@@ -1,5 +1,6 @@
 """A step of the moment equations `x' = f`, `P' = A P + P A' + W` by a solver of diffrax."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,6 +20,8 @@ except ImportError as error:
         'EKF(solver=...) needs diffrax. In the daejax folder, run: pip install ".[solvers]"'
     ) from error
 
+Rates = Callable[[Any, Array], Array]
+
 
 def error_orders(name: str) -> tuple[int, int]:
     order = _solver(name).order(None)
@@ -32,7 +35,7 @@ def step(name: str, flow: Flow, state: State, now: Instant, h: Array) -> Attempt
     units = _units(flow, state, first, now, h) if implicit else 1.0
     columns = mean.shape[1]
 
-    def rates(share: Any, table: Array, _: Any) -> Array:
+    def rates(share: Any, table: Array) -> Array:
         table, then = table * units, now.after(share * h)
         drift = linearise(flow.drift, table[:, 0], first.algebraic, then)
         moved = product(drift.slope, table[:, 1:])
@@ -40,14 +43,34 @@ def step(name: str, flow: Flow, state: State, now: Instant, h: Array) -> Attempt
         spread += spread.T + flow.intensity(table[:, 0], drift.algebraic, then)
         return h * jnp.column_stack([drift.value, others, spread]) / units
 
-    term, table = diffrax.ODETerm(rates), jnp.hstack([mean, cov]) / units
-    span = jnp.zeros(()), jnp.ones(())
-    memory = solver.init(term, *span, table, None)
-    table, error, _, _, result = solver.step(term, *span, table, None, memory, False)
-    table = jnp.where(result == diffrax.RESULTS.successful, table * units, jnp.nan)
-    error = abs(error) * units
+    # Newton's method would take long to compile once for each stage.
+    advance = _looped if implicit or len(state.algebraic) else _unrolled
+    table, error = (
+        each * units for each in advance(solver, rates, jnp.hstack([mean, cov]) / units)
+    )
     end = State(Belief(table[:, :columns], table[:, columns:]), first.algebraic)
-    return Attempt(end, error[:, 0], error[:, columns:], rounding(first, state.x, h))
+    return Attempt(end, abs(error[:, 0]), abs(error[:, columns:]), rounding(first, state.x, h))
+
+
+def _looped(solver: Any, rates: Rates, start: Array) -> tuple[Array, Array]:
+    """The solver's step from time 0 to 1, and its error. The step is NaN if it fails."""
+    term, span = diffrax.ODETerm(lambda t, y, _: rates(t, y)), (jnp.zeros(()), jnp.ones(()))
+    memory = solver.init(term, *span, start, None)
+    end, error, _, _, result = solver.step(term, *span, start, None, memory, False)
+    return jnp.where(result == diffrax.RESULTS.successful, end, jnp.nan), error
+
+
+def _unrolled(solver: Any, rates: Rates, start: Array) -> tuple[Array, Array]:
+    """The same from the tableau of an explicit solver, which takes about half the time."""
+    tableau, rates = solver.tableau, jax.jit(rates)
+    stages = [rates(0.0, start)]
+
+    def combined(weights: Any) -> Any:
+        return sum(weight * stage for weight, stage in zip(weights, stages, strict=True) if weight)
+
+    for weights, time in zip(tableau.a_lower, tableau.c, strict=True):
+        stages.append(rates(float(time), start + combined(weights)))
+    return start + combined(tableau.b_sol), combined(tableau.b_error)
 
 
 def _units(flow: Flow, state: State, drift: Tangent, now: Instant, h: Array) -> Array:
