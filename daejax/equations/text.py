@@ -31,22 +31,7 @@ def from_equations(
     output_std: Any = None,
     initial: Any = None,
 ) -> Model:
-    """A model from one equation per line. Names that are not declared are its variables.
-
-    Args:
-        text: Equations in any order and any implicit form, with `der(x)` for a derivative.
-        params: By name: a `Param` is estimated, a plain number or array is known.
-        inputs: The names of the measured inputs.
-        noise: The names of white noises, or a dict from each name to `None` or a `Spectrum`.
-        outputs: A dict from each output's name to its expression, or a list of variables.
-        output_std: The deviation of each output's sensor, as a dict or one value for all.
-        initial: The state at the first sample, `Estimated()` by default. A mean or `std` is a
-            dict by variable. Here, in `output_std` and in a `Spectrum`, text with an expression
-            of parameters may stand for a number.
-
-    Raises:
-        ModelError: With the line and the name, for any mistake.
-    """
+    """`Model.from_equations`, which describes the arguments."""
     return from_parsed(
         parse_equations(text),
         params=params,

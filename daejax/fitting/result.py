@@ -41,6 +41,7 @@ class Fit(eqx.Module):
 
     @property
     def params(self) -> dict[str, Any]:
+        """The estimates of the unknowns."""
         return self.layout.unflatten(self.numbers.estimate)
 
     @property
@@ -55,10 +56,12 @@ class Fit(eqx.Module):
 
     @property
     def covariance(self) -> Float[Matrix, "*batch k k"]:
+        """Of the estimates. Where `std_errors` has no finite value, neither has this."""
         return self.numbers.covariance
 
     @property
     def correlation(self) -> Float[Matrix, "*batch k k"]:
+        """Of the estimates."""
         return self.numbers.correlation
 
     @property
@@ -88,6 +91,7 @@ class Fit(eqx.Module):
 
     @property
     def log_likelihood(self) -> Any:
+        """At the estimates, without the prior."""
         return self.numbers.log_likelihood[()]
 
     @property
@@ -97,6 +101,7 @@ class Fit(eqx.Module):
 
     @property
     def n_observations(self) -> Any:
+        """How many measured numbers the likelihood is the density of."""
         return self.numbers.observations[()]
 
     @property
@@ -106,19 +111,23 @@ class Fit(eqx.Module):
 
     @property
     def degrees_of_freedom(self) -> Any:
+        """`n_observations - n_params`."""
         return self.numbers.degrees_of_freedom
 
     @property
     def aic(self) -> Any:
+        """`2 n_params - 2 log_likelihood`."""
         return 2 * self.n_params - 2 * self.log_likelihood
 
     @property
     def bic(self) -> Any:
+        """`n_params log(n_observations) - 2 log_likelihood`."""
         log = namespace(self.numbers).log
         return self.n_params * log(self.n_observations) - 2 * self.log_likelihood
 
     @property
     def n_steps(self) -> Any:
+        """The steps that the search took from the start that was kept."""
         return self.numbers.steps[()]
 
     @property
@@ -165,6 +174,7 @@ class Fit(eqx.Module):
 
     @property
     def batched(self) -> bool:
+        """Whether this holds several fits, from `fit_each` or `vmap`."""
         return self.numbers.code.ndim > 0
 
     def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:

@@ -108,14 +108,17 @@ class Model(eqx.Module):
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The names of the variables, in the model's order."""
         return self.names.variables
 
     @property
     def inputs(self) -> tuple[str, ...]:
+        """The names of the inputs, in the model's order."""
         return self.names.inputs
 
     @property
     def outputs(self) -> tuple[str, ...]:
+        """The names of the outputs, in the model's order."""
         return self.names.outputs
 
     def fix(self, /, **values: Any) -> "Model":
@@ -187,7 +190,22 @@ class Model(eqx.Module):
         output_std: Any = None,
         initial: Any = Estimated(),  # noqa: B008 (immutable)
     ) -> "Model":
-        """A model from text with one equation per line; see `daejax.equations.text`."""
+        """A model from one equation per line. Names that are not declared are its variables.
+
+        Args:
+            text: Equations in any order and any implicit form, with `der(x)` for a derivative.
+            params: By name: a `Param` is estimated, a plain number or array is known.
+            inputs: The names of the measured inputs.
+            noise: The names of white noises, or a dict from each name to `None` or a `Spectrum`.
+            outputs: A dict from each output's name to its expression, or a list of variables.
+            output_std: The deviation of each output's sensor, as a dict or one value for all.
+            initial: The state at the first sample, `Estimated()` by default. A mean or `std` is a
+                dict by variable. Here, in `output_std` and in a `Spectrum`, text with an expression
+                of parameters may stand for a number.
+
+        Raises:
+            ModelError: With the line and the name, for any mistake.
+        """
         from daejax.equations.text import from_equations
 
         return from_equations(
@@ -202,7 +220,20 @@ class Model(eqx.Module):
 
     @classmethod
     def from_modelica(cls, path: str | os.PathLike[str], name: str, **options: Any) -> "Model":
-        """The flattened Modelica model `name`; see `daejax.equations.modelica`."""
+        """Flatten the model `name` of a Modelica file. Its `input` variables are the inputs.
+
+        Args:
+            params: Values by dotted name, which replace those in the file; a `Param` is estimated.
+                It also holds any further parameters that the other arguments use.
+            noise: The inputs that are disturbances: a list, or a dict to `None` or a `Spectrum`.
+            outputs, output_std: As for `from_equations`, in dotted names.
+            initial: As for `from_equations`. The file's start values fill in what the mean of
+                `Known` or `FirstStep` leaves out. The default is `Known` with those values, or
+                `Estimated()` if the file has none.
+
+        Raises:
+            ModelError: With the file and the line, for a mistake or an unsupported construct.
+        """
         from daejax.equations.modelica import from_modelica
 
         return from_modelica(path, name, **options)

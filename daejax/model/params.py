@@ -38,6 +38,7 @@ class Normal(eqx.Module):
             )
 
     def log_prob(self, value: Any) -> Any:
+        """The log-density at each element of a value."""
         score = (value - self.mean) / self.std
         return -0.5 * (score**2 + math.log(2 * math.pi)) - jnp.log(self.std)
 

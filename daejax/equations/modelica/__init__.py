@@ -41,20 +41,7 @@ def from_modelica(
     output_std: Any = None,
     initial: Any = None,
 ) -> Model:
-    """Flatten the model `name` of a Modelica file. Its `input` variables are the inputs.
-
-    Args:
-        params: Values by dotted name, which replace those in the file; a `Param` is estimated.
-            It also holds any further parameters that the other arguments use.
-        noise: The inputs that are disturbances: a list, or a dict to `None` or a `Spectrum`.
-        outputs, output_std: As for `from_equations`, in dotted names.
-        initial: As for `from_equations`. The file's start values fill in what the mean of `Known`
-            or `FirstStep` leaves out. The default is `Known` with those values, or `Estimated()`
-            if the file has none.
-
-    Raises:
-        ModelError: With the file and the line, for a mistake or an unsupported construct.
-    """
+    """`Model.from_modelica`, which describes the arguments."""
     given, noises = read_params(params or {}), read_noises(noise)
     measured = read_outputs(outputs, output_std)
     start = None if initial is None else read_start(initial)
