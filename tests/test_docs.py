@@ -23,6 +23,12 @@ def blocks(page, language):
     )
 
 
+def commands(page):
+    return re.findall(
+        r"^ *(daejax \w+ .*examples/.*)", page.read_text(encoding="utf-8"), re.MULTILINE
+    )
+
+
 @pytest.mark.parametrize(
     "page",
     [slowly(each) if each.name in HEAVY else each for each in PAGES if blocks(each, "python")],
@@ -44,16 +50,22 @@ def test_the_code_of_a_page_runs_and_prints_what_the_page_shows(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "block", blocks(ROOT / "docs" / "command-line.md", "sh"), ids=["house", "diode"]
-)
-def test_the_commands_of_the_manual_succeed(block, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
+def test_the_commands_of_the_manual_succeed(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    for line in block.splitlines():
+    for line in commands(page):
         assert cli.run(shlex.split(line.partition(">")[0])[1:]) == 0
         out, err = capsys.readouterr()
         assert out and not err
+
+
+def test_the_model_file_of_the_manual_loads_with_its_initial_state(tmp_path):
+    model, initial = blocks(ROOT / "docs" / "model-files.md", "toml")
+    path = tmp_path / "house.toml"
+    path.write_text(model.replace("[params]", "[params]\nx0 = 25") + initial)
+    start = dj.analyze(dj.load_model(path)).initial
+    assert (start["Tw"], start["Ti"]) == pytest.approx((25, 26.7))
 
 
 def test_the_api_page_has_every_export():
