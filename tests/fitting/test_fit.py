@@ -128,6 +128,24 @@ def test_the_fit_does_not_depend_on_units(data, result):
         )
 
 
+@pytest.mark.slow
+def test_the_fit_does_not_depend_on_the_basis_or_the_scale_of_a_variable(data, result):
+    def system(p):
+        """The state and an algebraic copy of it, mixed by P and Q."""
+        P, Q = p["P"], p["Q"]
+        return dj.LinearDAE(
+            E=P @ np.diag([1.0, 0]) @ Q, F=P @ jnp.array([[0, -p["a"]], [1, -1]]) @ Q,
+            G=p["b"] * P[:, 0], J=p["s"] * P[:, 0], H=Q[1], R=p["r"] ** 2, initial=dj.Stationary(),
+        )  # fmt: skip
+
+    I, mixed = np.eye(2), np.random.default_rng(0).normal(size=(2, 2, 2))
+    for P, Q in [(I, np.diag([1e12, 1])), (I, np.diag([1e-12, 1])), mixed]:
+        found = dj.fit(dj.Model(system, ou().unknowns | {"P": P, "Q": Q}), data)
+        assert found.log_likelihood == pytest.approx(result.log_likelihood, abs=1e-8)
+        assert found.params == pytest.approx(result.params, rel=1e-6)
+        assert found.std_errors == pytest.approx(result.std_errors, rel=1e-5)
+
+
 def test_new_data_and_new_starts_compile_nothing():
     traces = []
 
