@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.io
 
 from daejax.data.tables.layout import Hints
+from daejax.data.tables.mat5 import read_variables
 from daejax.data.tables.names import matches
 from daejax.data.tables.table import Table
 from daejax.errors import DataError, listing
@@ -21,7 +22,10 @@ _ADVICE = (
 
 def read_matlab(raw: bytes, source: str, hints: Hints) -> Table:
     """A vector is a column, a matrix `y` gives `y(1)`, `y(2)`, ..., and a scalar fills a column."""
-    contents = scipy.io.loadmat(io.BytesIO(raw), simplify_cells=True)
+    if 0 in raw[:4]:  # Level 4, by SciPy's own rule. Its reader for that is plain Python.
+        contents = scipy.io.loadmat(io.BytesIO(raw), simplify_cells=True)
+    else:
+        contents = read_variables(raw)
     arrays = dict(_arrays(contents, ""))
     if not arrays:
         raise DataError(f"There are no samples in {source}.{_ADVICE}")
