@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from pandas.api.types import infer_dtype
 
 from daejax.data.tables.cells import MISSING
 from daejax.data.tables.dates import ISO_PARSER_IS_STRICT
-from daejax.data.tables.layout import Hints, Layout, Row, is_comment, is_footer
+from daejax.data.tables.layout import Hints, Layout, Row, gather, is_comment, is_footer
 from daejax.data.tables.names import matches
 from daejax.data.tables.splitting import ALIGNED, WHITESPACE, split_rows
 from daejax.data.tables.table import PANDAS_VERSION
@@ -25,25 +26,72 @@ _EXACT = {"float_precision": "round_trip"} if PANDAS_VERSION < (3, 1) else {}
 
 def read_regular(
     text: bytes, file: Path | None, separator: str, mark: str | None, layout: Layout, hints: Hints
-) -> pd.DataFrame | None:
-    """The cells if every line from the layout's start on is one sample, and otherwise `None`.
+) -> tuple[pd.DataFrame, tuple[int, ...]] | None:
+    """What `gather` gives, if each line from the layout's start on is a sample, blank or a comment.
 
     Args:
         file: A file that holds the same text, if there is one. pandas reads a file in parallel.
     """
-    start, end = 0, len(text)
-    for _ in range(layout.start - 1):
-        start = text.find(b"\n", start) + 1
-    while end > start and text[end - 1] in b"\r\n":
-        end -= 1
-    last = text[text.rfind(b"\n", 0, end) + 1 : end].decode()
     if (
         not layout.sample
         or separator == ALIGNED
         or max(hints.skip_rows, default=0) >= layout.start
         or b"\0" in text
-        or not _ends_in_sample(last, separator, layout.width)
     ):
+        return None
+    start = 0
+    for _ in range(layout.start - 1):
+        start = text.find(b"\n", start) + 1
+    read = partial(_read, start=start, separator=separator, mark=mark, layout=layout, hints=hints)
+    # A comment makes the parser treat its column as text, which is slow to find out.
+    commented = any(
+        text.find(sign, start) >= 0 and text.find(b"\n" + sign, start) >= 0 for sign in (b"#", b"%")
+    )
+    if not commented and (cells := read(text, file)) is not None:
+        return cells, ()
+    body, numbers, aside = _thinned(text[start:], separator, layout)
+    if not (commented or len(body) < len(text) - start):
+        return None
+    if (cells := read(text[:start] + body, None)) is None or len(cells) != len(numbers):
+        return None
+    cells.index = pd.Index(numbers)
+    # Only a line above the last sample can stand for a lost one.
+    return cells, gather([*aside, Row(numbers[-1], [0.0] * layout.width)], layout, str)[1]
+
+
+def _thinned(body: bytes, separator: str, layout: Layout) -> tuple[bytes, np.ndarray, list[Row]]:
+    """The text without blank lines and comments, its line numbers, and rows that may be gaps."""
+    codes = np.frombuffer(body + b"\n", np.uint8)
+    ends = np.flatnonzero(codes == ord("\n")) + 1
+    starts = np.append(0, ends[:-1])
+    first = codes[starts]
+    blank = (first == ord("\n")) | ((first == ord("\r")) & (ends - starts == 2))
+    kept, aside = ~blank, []
+    for k in np.flatnonzero(np.isin(first, list(b"#%/")) | (blank & (layout.width == 1))).tolist():
+        line = body[starts[k] : ends[k] - 1].decode().removesuffix("\r")
+        cells = next(split_rows([line], separator, (), "")).cells if is_comment([line]) else []
+        if blank[k] or is_comment(cells):
+            kept[k] = False
+            aside.append(Row(layout.start + k, cells))
+    thinned = codes[np.repeat(kept, ends - starts)][: -1 if kept[-1] else None]
+    return thinned.tobytes(), layout.start + np.flatnonzero(kept), aside
+
+
+def _read(
+    text: bytes,
+    file: Path | None,
+    start: int,
+    separator: str,
+    mark: str | None,
+    layout: Layout,
+    hints: Hints,
+) -> pd.DataFrame | None:
+    """The cells if every line from the byte `start` on is one sample, and otherwise `None`."""
+    end = len(text)
+    while end > start and text[end - 1] in b"\r\n":
+        end -= 1
+    last = text[text.rfind(b"\n", 0, end) + 1 : end].decode()
+    if not _ends_in_sample(last, separator, layout.width):
         return None
 
     cells = _parse(text, file, _options(text, start, separator, mark, layout, hints))

@@ -1,7 +1,8 @@
 """Delimited text: CSV, TSV and columns between spaces.
 
-The first lines settle the separator and the layout. A body of nothing but regular rows then takes
-the fast route of `bulk`, and any other is split row by row. Both give the same table.
+The first lines settle the separator and the layout. A body of regular rows, blank lines and
+comments then takes the fast route of `bulk`, and any other is split row by row. Both give the same
+table.
 """
 
 import codecs
@@ -51,9 +52,9 @@ def read_text(raw: bytes, source: str, hints: Hints, file: Path | None = None) -
         return f"line {line} of {source}"
 
     is_verbatim = text is raw or raw == codecs.BOM_UTF8 + text
-    cells = read_regular(text, file if is_verbatim else None, separator, mark, layout, hints)
-    empty = ()
-    if cells is None:
+    if found := read_regular(text, file if is_verbatim else None, separator, mark, layout, hints):
+        cells, empty = found
+    else:
         lines = text.decode().replace("\r\n", "\n").split("\n")
         rows = split_rows(lines, separator, hints.skip_rows, source)
         cells, empty = gather(_fitted(rows, separator, layout), layout, place)
