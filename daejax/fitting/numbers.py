@@ -67,30 +67,32 @@ class Numbers(eqx.Module):
     @property
     def std_errors(self) -> Float[Matrix, "*batch k"]:
         xp = namespace(self)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(all="ignore"):
             return xp.sqrt(xp.diagonal(self.covariance, axis1=-2, axis2=-1))
 
     @property
     def correlation(self) -> Float[Matrix, "*batch k k"]:
         errors = self.std_errors
-        with np.errstate(invalid="ignore"):
+        with np.errstate(all="ignore"):
             return self.covariance / errors[..., None] / errors[..., None, :]
 
     @property
     def t_values(self) -> Float[Matrix, "*batch k"]:
         xp, errors = namespace(self), self.std_errors
-        return xp.asarray(self.estimate) / xp.where(errors < np.inf, errors, np.nan)
+        with np.errstate(all="ignore"):
+            return xp.asarray(self.estimate) / xp.where(errors < np.inf, errors, np.nan)
 
     @property
     def p_values(self) -> Float[Matrix, "*batch k"]:
         special = scipy.special if namespace(self) is np else jax.scipy.special
         freedom = self._freedom
-        return special.betainc(freedom / 2, 0.5, freedom / (freedom + self.t_values**2))
+        with np.errstate(all="ignore"):
+            return special.betainc(freedom / 2, 0.5, freedom / (freedom + self.t_values**2))
 
     @property
     def log_det_hessian(self) -> Any:
         xp, determined = namespace(self), (self.roles == Role.DETERMINED).all(axis=-1)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(all="ignore"):
             sign, value = xp.linalg.slogdet(self.hessian)
         return xp.where((sign > 0) & determined, value, np.nan)[()]
 

@@ -123,7 +123,8 @@ class Fit(eqx.Module):
     def bic(self) -> Any:
         """`n_params log(n_observations) - 2 log_likelihood`."""
         log = namespace(self.numbers).log
-        return self.n_params * log(self.n_observations) - 2 * self.log_likelihood
+        with np.errstate(all="ignore"):  # A record in a batch may have no observations.
+            return self.n_params * log(self.n_observations) - 2 * self.log_likelihood
 
     @property
     def n_steps(self) -> Any:

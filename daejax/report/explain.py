@@ -92,6 +92,7 @@ def notes(fit: Fit) -> list[str]:
     return found + _weakly_determined(fit) + _other_optima(fit)
 
 
+@np.errstate(all="ignore")
 def combinations(fit: Fit) -> list[Combination]:
     """Products of powers, or else sums, that do not change along the flat directions."""
     numbers = fit.numbers
@@ -102,9 +103,10 @@ def combinations(fit: Fit) -> list[Combination]:
     theta, names = numbers.estimate[tangled], np.array(fit.labels)[tangled]
     size = np.where(theta == 0, 1.0, theta)
     relative = null / size[:, None]
-    powers = echelon(
-        scipy.linalg.null_space((relative / abs(relative).max(axis=0)).T, 1e-6).T, 1e-4
-    )
+    relative = relative / abs(relative).max(axis=0)
+    if not np.isfinite(relative).all():
+        return []
+    powers = echelon(scipy.linalg.null_space(relative.T, 1e-6).T, 1e-4)
     inverse, found = numbers.inverse[np.ix_(tangled, tangled)], []
     for row in powers:
         used = np.flatnonzero(row)

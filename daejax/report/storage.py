@@ -4,6 +4,7 @@ Every version of this format stays readable.
 """
 
 import json
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import fields, replace
@@ -90,7 +91,7 @@ def load_fit(
             tuple(_text(each["name"]) for each in document["unknowns"]),
             tuple(_shape(each["shape"]) for each in document["unknowns"]),
         )
-        numbers = _numbers(document["numbers"], sum(int(np.prod(shape)) for shape in layout.shapes))
+        numbers = _numbers(document["numbers"], sum(map(math.prod, layout.shapes)))
         codes = np.vectorize(code_of, [int])(numbers.fault, _floats(document["fault_time"]))
         numbers = replace(numbers, fault=codes.reshape(numbers.fault.shape))
         stored = document["options"]
@@ -162,7 +163,7 @@ def _floats(value: Any) -> Any:
 def _text(value: Any) -> str:
     if not isinstance(value, str):
         raise TypeError(f"{value!r} is not text")
-    return value
+    return value.encode().decode()  # JSON can spell half of a surrogate pair, which is no text.
 
 
 def _shape(sizes: Any) -> tuple[int, ...]:
@@ -188,7 +189,10 @@ def _numbers(stored: Mapping[str, Any], size: int) -> Numbers:
             array = number(np.array(stored[name], dtype=object))
         else:
             array = np.array(stored[name], int) if name in _COUNTS else _floats(stored[name])
-        shape = batch + (array.shape[-1:] if name == "starts" else (size,) * _AXES.get(name, 0))
+        if name in _COUNTS and (array < 0).any():
+            raise ValueError(f"{name} is negative")
+        tries = array.shape[-1:] or (1,)
+        shape = batch + (tries if name == "starts" else (size,) * _AXES.get(name, 0))
         if array.shape != shape and (array.size or size):
             raise ValueError(f"{name} has shape {array.shape}, not {shape}")
         arrays[name] = array.reshape(shape)

@@ -51,7 +51,7 @@ def as_frame(fit: Fit) -> Any:
 
     if not fit.batched:
         return pd.DataFrame(_columns(fit.single()), index=pd.Index(fit.labels, name="parameter"))
-    errors = np.sqrt(np.diagonal(fit.covariance, axis1=-2, axis2=-1))
+    errors = np.asarray(fit.numbers.std_errors)
     parts = [
         pd.DataFrame(np.asarray(fit.numbers.estimate), columns=fit.labels),
         pd.DataFrame(errors, columns=[f"{label} std_error" for label in fit.labels]),
@@ -91,6 +91,7 @@ def _columns(fit: Fit) -> dict[str, Any]:
     }
 
 
+@np.errstate(all="ignore")
 def _parts(fit: Fit) -> tuple[list[str], list[Sequence[str]], list[str]]:
     """The lines above the table, its rows, and the notes below it."""
     if fit.batched:
@@ -126,7 +127,7 @@ def _parts(fit: Fit) -> tuple[list[str], list[Sequence[str]], list[str]]:
 def _batch_parts(fit: Fit) -> tuple[list[str], list[Sequence[str]], list[str]]:
     good = np.asarray(fit.converged).ravel()
     estimates = np.asarray(fit.numbers.estimate).reshape(len(good), -1)[good]
-    errors = np.sqrt(np.diagonal(fit.covariance, axis1=-2, axis2=-1)).reshape(len(good), -1)[good]
+    errors = np.asarray(fit.numbers.std_errors).reshape(len(good), -1)[good]
     rows: list[Sequence[str]] = [("parameter", "median", "mean", "std", "median std error")]
     for label, values, own in zip(fit.labels, estimates.T, errors.T, strict=True):
         own = own[~np.isnan(own)]

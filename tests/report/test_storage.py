@@ -1,5 +1,4 @@
 import json
-import random
 from pathlib import Path
 
 import numpy as np
@@ -49,23 +48,8 @@ def test_a_fit_of_format_1_opens_and_carries_its_model():
         )
 
 
-def test_damaged_files_raise_our_own_errors_only(tmp_path):
-    text, chance, refused = (FIXTURES / "fit-1.json").read_text(), random.Random(0), 0
-    junk = [None, "x", -1, 1e400, [], {}, [[1], 2], True, 10**400, "__import__('os')"]
-    for _ in range(300):
-        document = place = json.loads(text)
-        while True:
-            key = chance.choice(list(place) if isinstance(place, dict) else range(len(place)))
-            if not (isinstance(place[key], dict | list) and place[key] and chance.random() < 0.7):
-                break
-            place = place[key]
-        place[key] = chance.choice(junk)
-        (tmp_path / "fit.json").write_text(json.dumps(document))
-        try:
-            assert "parameter" in dj.load_fit(tmp_path / "fit.json").summary()
-        except (dj.DataError, dj.ModelError):
-            refused += 1
-    assert refused > 150
+def test_other_files_are_told_from_a_saved_fit(tmp_path):
+    text = (FIXTURES / "fit-1.json").read_text()
     for content, message in [
         (text[:200], "cut short"),
         ("[" * 10**5, "not a saved fit"),

@@ -1,0 +1,202 @@
+"""Each parser, with sound files to start from and a way to damage them."""
+
+import gzip
+import io
+import json
+import warnings
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.io
+
+import daejax as dj
+from tests.fuzz.mutations import either, members, octets, values, words
+
+ROOT = Path(__file__).resolve().parents[2]
+FIXTURES = ROOT / "tests" / "fixtures"
+
+OPERATIONS = ["der", "der(", "t", " if ", " else ", " not ", "sqrt", "log", "exp", "^2", "/0", "*0"]
+EQUATIONS = [
+    "a*der(der(x)) = -sqrt(b[0])*x + z/2 + w\nz = u - der(x)*a^2 + b[1]\n",
+    "der(x) = -a*max(z, b[0]) + w\nz = (tanh(x) if u > 0 else t)\n",
+]
+
+TOML = ["true", "[]", "{}", '""', "[[1]]", "[1, 2]", "{ value = 1 }", "1979-05-27", "12:00:00"]
+TOML += ['"diffuse"', '"first_step"', "std", "scale", "guess", "per_experiment"]
+MODEL_FILE = """equations = ["der(x) = -a[0]*x + z + w", "der(z) = -a[1]*z + u + v"]
+inputs = ["u"]
+outputs = { y = "x", q = "z + r" }
+output_std = { y = "r", q = 0.1 }
+noise = { w = "white", v = { num = ["r"], den = ["tau", 1] } }
+initial = { kind = "known", mean = { x = "r", z = 1 }, cov = { x = { x = 1, z = 0 } } }
+[params]
+a = { value = [1, 2], lower = [0, 0], upper = 9, prior = { mean = 1, std = [1, 2] } }
+r = { value = 0.2, per_experiment = true }
+tau = 2
+"""
+
+KEYWORDS = "each final flow input output parameter constant partial extends import end time der"
+KEYWORDS += " initial equation if then else for in loop connect Real Integer Boolean true size sum"
+MODELICA = [
+    """model M
+  import Modelica.Constants.pi;
+  type T = Real(min = 0, unit = "K");
+  parameter Integer n = 2;
+  parameter Boolean on = true;
+  parameter T k[n] = {1, 2};
+  input Real u;
+  Real z[n](each start = 1, each fixed = true), x = sum(z);
+equation
+  for i in 1:size(z, 1) loop
+    if on and i > 1 then der(z[i]) = z[i - 1] - k[i] * z[i]; else der(z[i]) = pi * u - z[i]; end if;
+  end for;
+end M;
+""",
+    """connector P Real v; flow Real i; end P;
+partial model Two P p; parameter Real k = 1; end Two;
+model R extends Two(final k = 2); equation p.v = k * p.i; end R;
+model C extends Two; initial equation p.v = k; equation k * der(p.v) = p.i; end C;
+model M R r[2]; C c(k = 3); Real x = c.p.v;
+equation connect(r[1].p, c.p); connect(r[2].p, c.p); end M;
+""",
+]
+
+CELLS = [*"|%\re159TZ", "NaN", "True", "1e999", "\n\n", "\n# note\n", "Total", "24:00", "[ms]"]
+RECORDS = [
+    "t,u,y\n0,1.5,2\n1,2.5,\n2,3.5,4e1\n3,4.5,5\n",
+    "t,u,y\n0,1.5,2\n\n# a note\n1,2.5,3\n% 2,1,1\n3,4.5,5\n\n4,1,1\n",
+    'Title\r\n"t";"u";"y"\r\ns;V;K\r\n0;1,5;2\r\n1;2,5;3\r\n\r\n2;3,5;4\r\n',
+    "t u y\n0 1.5 2\n1 2.5 NaN\n# note\n2 3.5 4\n",
+    "t,u,y\n2024-03-30 12:00:00,1,2\n2024-03-31 12:00:00,2,3\n2024-04-01 12:00:00,3,4\n",
+    "t\tu\ty\n13/01/2024 1:00 PM +01:00\t1\t2\n14/01/2024 2:00 PM +01:00\t2\t3\n",
+    "t,u,y\n23:59:58.5,on,2\n23:59:59,off,3\n",
+]
+RECORD_OPTIONS = [
+    *[{}] * 6,
+    *({"time": None}, {"time": None, "dt": "u"}, {"time": 0, "outputs": [2], "inputs": []}),
+    *({"time": None, "dt": 1}, {"y_var": "u"}, {"constants": ["u"]}, {"time_column_unit": "ms"}),
+    *({"time": ["t", "u"]}, {"experiment": "u"}, {"where": {"u": 1}}, {"fill": "linear"}),
+    *({"header": 2}, {"header": False}, {"skip_rows": [2]}, {"decimal": ","}, {"sort": True}),
+    *({"timezone": "Europe/Berlin"}, {"date_format": "excel"}, {"origin": "2024-01-01"}),
+]
+SWEEPS = [
+    "freq/Hz,Re(Z)/Ohm,-Im(Z)/Ohm\n100,20.1,0.27\n10,20.5,1.04\n1,22,3\n",
+    "Sweep 1\nFrequency [kHz];Magnitude [dB];Phase [deg]\n1;-3,0;-45\n2;-7,0;-63,4\n",
+    "Freq(Hz)\tZ'\tZ''\tcycle\n10\t1\t-2\t1\n1\t2\t-3\t1\n10\t1\t-2\t2\n",
+]
+SWEEP_OPTIONS = [{}, {}, {}, {"band": [1, 50]}, {"experiment": "cycle"}, {"weights": "modulus"}]
+SWEEP_OPTIONS += [{"Y_var": 1}, {"frequency": 0, "real": 1, "imag": 2, "frequency_unit": "Hz"}]
+
+
+class Target(NamedTuple):
+    seeds: Callable[[], list[bytes]]
+    mutate: Callable
+    read: Callable[[Path], object]
+    refusals: tuple[type[Exception], ...]
+
+    def accepts(self, content, folder):
+        """Whether the content is read. Anything but a refusal of ours is raised."""
+        (path := Path(folder) / "input").write_bytes(content)
+        try:
+            with warnings.catch_warnings(action="error"):
+                warnings.simplefilter("ignore", UserWarning)
+                self.read(path)
+        except self.refusals:
+            return False
+        except Exception as error:
+            error.add_note(f"The input: {content!r}")
+            raise
+        return True
+
+
+def options_for(content, choices):
+    """The content picks the options, so that it alone reproduces a failure."""
+    return choices[zlib.crc32(content) % len(choices)]
+
+
+def read_equations(path):
+    text, params = path.read_text("utf-8", "replace"), {"a": dj.Param(2.0), "b": [1.0, 0.0]}
+    model = dj.Model.from_equations(text, params=params, inputs=["u"], noise=["w"], outputs=["x"])
+    return str(dj.analyze(model))
+
+
+def read_modelica(path):
+    return dj.Model.from_modelica(path, "M", outputs=["x"])
+
+
+def read_fit(path):
+    fit = dj.load_fit(path)
+    fit.save(path)
+    return fit.summary(), fit.status, fit.unidentified, fit.to_frame()
+
+
+def read_record(path):
+    options = {"time": "t", "inputs": ["u"], "outputs": ["y"]}
+    return dj.read_data(path, **options | options_for(path.read_bytes(), RECORD_OPTIONS))
+
+
+def read_sweep(path):
+    return dj.read_frequency_data(path, **options_for(path.read_bytes(), SWEEP_OPTIONS))
+
+
+def encoded(*texts):
+    return lambda: [text.encode() for text in texts]
+
+
+def model_files():
+    return [MODEL_FILE.encode(), (FIXTURES / "model-1.toml").read_bytes()]
+
+
+def saved_fits():
+    """One fit with its model, the same without, a batch of two, and one that is unidentified."""
+    whole = json.loads((FIXTURES / "fit-1.json").read_bytes())
+    bare = whole | {"model": None, "params": None}
+    numbers = {name: [value] * 2 for name, value in whole["numbers"].items()}
+    tangled = whole["numbers"] | {"roles": ["tangled"] * 4, "null": [[1.0, 0, 0, 0]] * 4}
+    others = (bare | {"numbers": each} for each in (numbers, tangled))
+    return [json.dumps(each).encode() for each in (whole, bare, *others)]
+
+
+def written(*writers):
+    def seeds():
+        frame = pd.DataFrame({"t": [0.0, 1, 2], "u": [1, 2, 3], "y": [2.5, np.nan, 4]})
+        buffers = [io.BytesIO() for _ in writers]
+        for write, buffer in zip(writers, buffers, strict=True):
+            write(frame, buffer)
+        return [buffer.getvalue() for buffer in buffers]
+
+    return seeds
+
+
+def to_matlab(frame, file):
+    columns = {name: frame[name].to_numpy() for name in frame}
+    scipy.io.savemat(file, columns | {"log": {"gain": 2.0, "name": "a"}})
+
+
+def to_gzip(frame, file):
+    file.write(gzip.compress(frame.to_csv(index=False).encode(), mtime=0))
+
+
+def to_excel(frame, file):
+    frame.to_excel(file, index=False)
+
+
+MODEL, DATA = (dj.ModelError,), (dj.DataError,)
+TARGETS = {
+    "equations": Target(encoded(*EQUATIONS), words(OPERATIONS), read_equations, MODEL),
+    "toml": Target(model_files, words(TOML), dj.load_model, MODEL),
+    "modelica": Target(
+        encoded(*MODELICA), words([f" {word} " for word in KEYWORDS.split()]), read_modelica, MODEL
+    ),
+    "fits": Target(saved_fits, either(values, values, values, words([])), read_fit, MODEL + DATA),
+    "records": Target(encoded(*RECORDS), either(*[words(CELLS)] * 5, octets), read_record, DATA),
+    "sweeps": Target(encoded(*SWEEPS), words(CELLS), read_sweep, DATA),
+    "workbooks": Target(written(to_excel), members, read_record, DATA),
+    "binary": Target(
+        written(to_matlab, to_gzip, pd.DataFrame.to_parquet), octets, read_record, DATA
+    ),
+}
