@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 import jax
+import jaxtyping
 import pytest
 
 jax.config.update("jax_enable_x64", True)
@@ -15,6 +16,10 @@ if jax.__version__.startswith("0.10."):
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 # Traces hold millions of objects, which frequent collections would walk again and again.
 gc.set_threshold(200_000)
+
+# In these, every call is checked against the annotations, with their shapes.
+SHAPED = ["pencil", "model.response", "model.split", "model.standard"]
+jaxtyping.install_import_hook([f"daejax.{name}" for name in SHAPED], "beartype.beartype")
 
 REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

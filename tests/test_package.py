@@ -8,9 +8,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jaxtyping
+import numpy as np
 import pytest
 
 import daejax as dj
+from daejax.pencil.balance import balance
 
 PACKAGE = Path(dj.__file__).parent
 LAYERS = """
@@ -113,3 +116,8 @@ def test_nothing_private_is_imported(imported):
     for module, names in imported.items():
         for name, _ in names:
             assert not re.search(r"\._(?!_)", name), f"{module} imports {name}"
+
+
+def test_the_shapes_in_annotations_are_enforced():
+    with pytest.raises(jaxtyping.TypeCheckError, match="parameter 'F'"):
+        balance(np.eye(2), np.eye(3), np.eye(2))

@@ -26,7 +26,7 @@ class Units(NamedTuple):
         return scale * self.rate * E, scale * F
 
 
-def dust(matrix: Float[Matrix, "m n"], axis: int) -> Bool[Matrix, "m n"]:
+def dust(matrix: Float[Matrix, "*batch m n"], axis: int) -> Bool[Matrix, "*batch m n"]:
     """The entries that are negligible beside the largest along `axis`."""
     size = abs(matrix)
     return size <= DUST * size.max(axis=axis, keepdims=True, initial=0.0)

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from daejax.arrays import constant
+from daejax.arrays import Matrix, constant
 from daejax.pencil.balance import balance
 from daejax.pencil.decompose import decompose
 from daejax.pencil.polynomial import polynomial_part
@@ -57,11 +57,11 @@ class Pencil(NamedTuple):
 
 
 def transfer(
-    E: Float[Array, "n n"],
-    F: Float[Array, "n n"],
-    B: Float[Array, "n columns"],
-    C: Float[Array, "rows n"],
-    s: Complex[Array, " points"],
+    E: Float[Matrix, "n n"],
+    F: Float[Matrix, "n n"],
+    B: Float[Matrix, "n columns"],
+    C: Float[Matrix, "rows n"],
+    s: Complex[Matrix, " points"],
     ranks: Ranks,
 ) -> tuple[Complex[Array, "points rows columns"], Bool[Array, " points"]]:
     """The transfer matrix at each point, and whether the point is clear of the poles.
@@ -70,7 +70,7 @@ def transfer(
     """
     units = balance(E, F, C)
     E, F = units.pencil(E, F)
-    pencil, Bt = Pencil(E.T, F.T, s / units.rate), B.T * units.rows
+    pencil, Bt = jax.tree.map(jnp.asarray, (Pencil(E.T, F.T, s / units.rate), B.T * units.rows))
     right = jnp.broadcast_to((C * units.columns).T[..., None] + 0j, (len(E), len(C), len(s)))
     fixed = constant(pencil)
     if len(E) <= SMALL:
