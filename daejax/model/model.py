@@ -13,7 +13,7 @@ from daejax.arrays import assemble, is_concrete, require_x64
 from daejax.errors import ModelError, listing, suggestion
 from daejax.model.checks import check_filters, check_values
 from daejax.model.initial import Estimated
-from daejax.model.params import Param, Values, numbers
+from daejax.model.params import Param, Values, numbers, shown
 from daejax.model.probes import as_linear, evaluate, find_nonlinear, is_correlated, probe
 from daejax.model.sde import Sizes
 from daejax.model.structure import Structure, find_structure
@@ -93,6 +93,15 @@ class Model(eqx.Module):
         if is_concrete(self.params):
             own = evaluate(self.system, self.params, given)
             check_values(getattr(own, "linear", own), self.names.noises)
+
+    def __repr__(self) -> str:
+        kind = "Linear" if self.nonlinear is None else "Nonlinear or time-varying"
+        lines = [f"{kind} model"]
+        for label in ("variables", "inputs", "noises", "outputs"):
+            if names := getattr(self.names, label):
+                lines.append(f"  {label}: {listing(names)}")
+        pairs = zip(self.param_names, self.declared, strict=False)  # A bare model declares none.
+        return "\n".join([*lines, *(f"  {name!r}: {shown(each)}" for name, each in pairs)])
 
     @property
     def params(self) -> Values:

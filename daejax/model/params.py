@@ -21,6 +21,15 @@ def numbers(label: str, value: Any) -> Any:
         raise ModelError(f"{label} must be a real number or an array of them ({error}).") from None
 
 
+def shown(value: Any) -> str:
+    """The numbers of an array on one line, with the middle of a long one left out."""
+    if isinstance(value, np.ndarray | np.generic | jnp.ndarray) and is_concrete(value):
+        array = np.asarray(value)
+        text = np.array2string(array, separator=", ", threshold=8, formatter={"all": str})
+        return " ".join(text.split())
+    return repr(value)
+
+
 class Normal(eqx.Module):
     """A Gaussian prior, independent for each element of a parameter."""
 
@@ -36,6 +45,9 @@ class Normal(eqx.Module):
                 f"Normal({mean}, {std}) needs a finite mean and a finite, positive std. "
                 "To hold a parameter at one value, give it as a plain number."
             )
+
+    def __repr__(self) -> str:
+        return f"Normal({shown(self.mean)}, {shown(self.std)})"
 
     def log_prob(self, value: Any) -> Any:
         """The log-density at each element of a value."""
@@ -79,6 +91,12 @@ class Param(eqx.Module):
         foreign = prior is not None and not isinstance(prior, Normal | Foreign)
         self.prior = Foreign(getattr(prior, "log_prob", None)) if foreign else prior
         self.per_experiment = bool(per_experiment)
+
+    def __repr__(self) -> str:
+        options = {name: getattr(self, name) for name in ("lower", "upper", "prior")}
+        parts = [f"{name}={shown(each)}" for name, each in options.items() if each is not None]
+        parts += ["per_experiment=True"] * self.per_experiment
+        return f"Param({', '.join([shown(self.value), *parts])})"
 
     def bounds(self) -> tuple[Any, Any]:
         """Both bounds, infinite where there is none."""

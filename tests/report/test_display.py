@@ -58,6 +58,18 @@ def test_pictures_show_the_numbers_on_the_users_axes(result):
     plt.close("all")
 
 
+def test_a_model_shows_its_names_and_values():
+    gain = dj.Param(2.5, upper=4, prior=dj.Normal(2, 0.5), per_experiment=True)
+    model = dj.Model(ou_system(), ou().params | {"b": gain}, variables=["x"])
+    lines = repr(model).splitlines()
+    assert lines[:3] == ["Linear model", "  variables: 'x'", "  inputs: 'u0'"]
+    assert "  'b': Param(2.5, upper=4.0, prior=Normal(2.0, 0.5), per_experiment=True)" in lines
+    assert "  'r': 0.2" in lines
+    assert repr(dj.Param(np.arange(99), lower=0)) == (
+        "Param([0.0, 1.0, 2.0, ..., 96.0, 97.0, 98.0], lower=0.0)"
+    )
+
+
 def test_a_missing_extra_is_named(result, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pip install .*\[plot\]"):
