@@ -30,6 +30,10 @@ _DATA_OPTIONS = tuple(
         for name in tuple(inspect.signature(reader).parameters)[1:]
     )
 )
+_KEY = r"""(?:[\w-]++|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+')"""
+# The time and memory of tomllib grow with the square of the number of parts in a dotted key.
+_DEEP_KEY = re.compile(rf"(?:^|[\n\[{{,])(?:[ \t]*+{_KEY}[ \t]*+\.){{{2 * limits.NESTING}}}")
+_TOO_DEEP = "Its tables or lists are nested too deeply for a model file."
 _SYNTAX_HINTS = {
     r"[“”„‘’]": 'Use straight quotes (") and not typographic ones.',
     r"\N{NO-BREAK SPACE}": "Replace the no-break space by a plain one.",
@@ -75,10 +79,12 @@ def _read(path: FilePath) -> tuple[str, dict[str, Any]]:
     for number, line in enumerate(lines, 1):
         if UNDECODED in line.partition("#")[0]:
             raise ModelError(f"Line {number} is in an unknown encoding. Save the file as UTF-8.")
+    if _DEEP_KEY.search(source):
+        raise ModelError(_TOO_DEEP)
     try:
         document = tomllib.loads(source)
     except RecursionError:
-        raise ModelError("Its tables or lists are nested too deeply for a model file.") from None
+        raise ModelError(_TOO_DEEP) from None
     except ValueError as error:
         raise ModelError(_syntax_message(error, lines)) from None
     _require_shallow(document)
@@ -108,7 +114,7 @@ def _require_shallow(document: dict[str, Any]) -> None:
         branches = (each.values() if isinstance(each, dict) else each for each in level)
         level = [item for branch in branches for item in branch if isinstance(item, dict | list)]
     if level:
-        raise ModelError("Its tables or lists are nested too deeply for a model file.")
+        raise ModelError(_TOO_DEEP)
 
 
 def _require_keys_above_tables(document: dict[str, Any]) -> None:

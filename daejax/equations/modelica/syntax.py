@@ -15,7 +15,8 @@ from daejax.equations.expressions import require_depth
 from daejax.equations.flat import excerpt
 from daejax.errors import ModelError
 
-_BRACKET = re.compile(r'"(?:\\.|[^"\\])*"|//[^\n]*|/\*.*?\*/|([(\[{])|([)\]}])', re.DOTALL)
+# A string or comment that is never closed runs to the end, so that it is scanned only once.
+_BRACKET = re.compile(r'"(?:\\.|[^"\\])*+"?|//[^\n]*|/\*.*?(?:\*/|\Z)|([(\[{])|([)\]}])', re.DOTALL)
 
 
 class SourceError(ModelError):
@@ -98,11 +99,15 @@ def parse(text: str) -> Node:
         def syntaxError(self, *report: Any, **_: Any) -> None:
             fail(*report[2:5])
 
+    class Tokens(CommonTokenStream):
+        def fill(self) -> None:
+            """To word an error, ANTLR would scan on: to the file's end at each unclosed `/*`."""
+
     steps = (bool(opens) - bool(closes) for opens, closes in _BRACKET.findall(text))
     require_depth(max(itertools.accumulate(steps), default=0))
     # The grammar wants a line end after a comment, and stops early at what it does not expect.
     lexer = ModelicaLexer(InputStream(text.replace("\N{NO-BREAK SPACE}", " ") + "\n"))
-    parser = ModelicaParser(CommonTokenStream(lexer))
+    parser = ModelicaParser(Tokens(lexer))
     for stage in (lexer, parser):
         stage.removeErrorListeners()
         stage.addErrorListener(Listener())
