@@ -134,6 +134,17 @@ def test_the_current_of_a_diode_and_its_deviation_follow_lambert():
     assert found["i"].std[2] > 1e-5
 
 
+@pytest.mark.slow
+def test_an_explicit_solver_steps_through_an_algebraic_loop():
+    """With `i + i^3 = x`, the decay `x' = -i` has `log(i) + 1.5 i^2 + t` constant."""
+    model = dj.Model.from_equations(
+        "der(x) = -i\ni + i^3 = x", params={}, outputs=["x"], initial=dj.Known({"x": 2.0})
+    )
+    data = dj.Data(np.arange(4.0), None)
+    i = dj.simulate(model, {}, data, method=dj.EKF(solver="tsit5", tolerance=1e-9))["i"].mean
+    assert_allclose(np.log(i) + 1.5 * i**2 + data.t, 1.5, atol=1e-7)
+
+
 def test_parts_and_modelica_give_nonlinear_models(tmp_path):
     pytest.importorskip("pymoca")
     (tmp_path / "m.mo").write_text(

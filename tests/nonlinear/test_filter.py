@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.stats import norm
 
 import daejax as dj
+from tests.models import slowly
 from tests.nonlinear import oracle
 
 RANDOM = np.random.default_rng(0)
@@ -118,7 +119,9 @@ def test_the_iterated_filter():
     assert_allclose(found, wanted, rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize("solver", ["tsit5", pytest.param("kvaerno5", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "solver", ["tsit5", *map(slowly, ["bosh3", "dopri5", "dopri8", "kvaerno5"])]
+)
 def test_solvers_of_diffrax(solver):
     pytest.importorskip("diffrax")
     found = dj.log_likelihood(PENDULUM, {}, DATA, method=dj.EKF(solver=solver, tolerance=1e-9))
