@@ -28,7 +28,6 @@ import daejax
 from tests.fuzz.targets import TARGETS
 
 
-
 def instrument():
     """Let atheris see the branches of our own code, and of no other."""
     for each in pkgutil.walk_packages(daejax.__path__, "daejax."):

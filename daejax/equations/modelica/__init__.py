@@ -18,7 +18,6 @@ from daejax.equations.build import build
 from daejax.equations.declarations import read_noises, read_outputs, read_params, read_start
 from daejax.equations.expressions import substitute
 from daejax.equations.files import read_text
-from daejax.files import FilePath
 from daejax.equations.flat import FlatModel, Noise, Output, Start, located
 from daejax.equations.modelica.classes import Class
 from daejax.equations.modelica.instances import Instances
@@ -28,6 +27,7 @@ from daejax.equations.modelica.syntax import parse
 from daejax.equations.system import subscripted
 from daejax.equations.text import with_constants
 from daejax.errors import ModelError, listing, suggestion
+from daejax.files import FilePath
 from daejax.model.model import Model
 
 
