@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from daejax.arrays import Matrix
 from daejax.kalman.batching import largest
 from daejax.kalman.small import congruence, product, symmetric
 
@@ -45,8 +46,9 @@ class Steps(NamedTuple):
     Q: Float[Array, "*steps n n"]
 
 
-def one_step(dynamics: Dynamics, dt: Float[Array, ""], degree: int) -> Steps:
+def one_step(dynamics: Dynamics, dt: Float[Matrix, ""] | float, degree: int) -> Steps:
     """The step for a forcing that is a polynomial of this degree. NaN if `|A| dt > 3e19`."""
+    dt = jnp.asarray(dt)
     doublings = _doublings(dynamics, dt)
     table = _series(dynamics, _halved(dt, doublings), degree)[::-1].sum(axis=0)
 
