@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import jax
@@ -163,11 +164,16 @@ def outputs(size):
     return equations("der(x) = -x", dict.fromkeys(numbered("y", size), "x"), output_std=0.1)
 
 
-@limit(50, "index is too high: with 1,000 variables the limit is 50")
-def index(size):
-    E, F = np.diag(1.0 * (np.arange(999) < size - 1), 1), np.eye(1000)
-    model = dj.Model(lambda _: dj.LinearDAE(E=E, F=F, H=F[:1], R=1.0), {})
-    return model.structure.ranks.index == size
+@check
+def index():
+    def found(size):
+        E, F = np.diag(1.0 * (np.arange(999) < size - 1), 1), np.eye(1000)
+        return dj.Model(lambda _: dj.LinearDAE(E=E, F=F, H=F[:1], R=1.0), {}).structure.ranks.index
+
+    with warnings.catch_warnings(action="error"):
+        assert found(50) == 50
+    with pytest.warns(match="index is above 50, which with 1,000 variables"):
+        assert found(51) == 51
 
 
 @limit(500, "first 500 lines|no column")

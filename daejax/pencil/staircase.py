@@ -5,6 +5,7 @@ The nullities are the structure, and their count is the index. Ranks are decided
 host; a trace then repeats the steps with those ranks and checks that they still hold.
 """
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +13,13 @@ import numpy as np
 from jaxtyping import Float
 
 from daejax.arrays import Matrix, namespace
-from daejax.errors import ModelError
 
 # A singular value below this share of the largest entry is zero.
 RANK_TOLERANCE = 1e-11
 # In a trace, rank decisions stand until they are wrong by this factor.
 _MARGIN = 30.0
-# The solution has a square matrix for each step of the staircase, with this many entries in all.
-MOST_ENTRIES = 50_000_000
+# The solution has a square matrix for each step of the staircase. More entries draw a warning.
+_MANY_ENTRIES = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -49,24 +49,21 @@ class SingularPencil(Exception):
 
 
 def find_ranks(E: Float[np.ndarray, "n n"], F: Float[np.ndarray, "n n"]) -> Ranks:
-    """Decide the structure of a balanced pencil, or raise `SingularPencil`.
-
-    Raises:
-        ModelError: If the index is higher than memory allows at this size.
-    """
+    """Decide the structure of a balanced pencil, or raise `SingularPencil`."""
     underived = tuple(np.flatnonzero(~E.any(axis=0)).tolist())
     zero_E, zero_F = RANK_TOLERANCE * abs(E).max(), RANK_TOLERANCE * abs(F).max()
     nullities, size = [], len(E)
-    highest = max(MOST_ENTRIES // size**2, 3)
+    highest = max(_MANY_ENTRIES // size**2, 3)
     while len(E):
         nullity = int((np.linalg.svd(E, compute_uv=False) <= zero_E).sum())
         if nullity == 0:
             break
         if len(nullities) == highest:
-            raise ModelError(
-                f"The index is too high: with {size:,} variables the limit is {highest}. Look for "
-                "a long chain of variables that are each the derivative of the one before, and "
-                "shorten it."
+            warnings.warn(
+                f"The index is above {highest}, which with {size:,} variables may take minutes and "
+                "gigabytes. Look for a long chain of variables that are each the derivative of the "
+                "one before, and shorten it.",
+                stacklevel=2,
             )
         E, F, weakest_image = _deflate(E, F, np.linalg.svd(E)[2].T, nullity)
         if weakest_image <= zero_F:
