@@ -35,9 +35,9 @@ def drift(p, x, u):
 
 
 def timed(log_likelihood):
-    """The value, the seconds of the first call, and those of the best later one."""
+    """The value, the seconds of the first call, and the best of those in two more seconds."""
     function, seconds = jax.jit(jax.value_and_grad(log_likelihood)), []
-    while len(seconds) < 2 or (len(seconds) < 6 and seconds[-1] < 2):
+    while sum(seconds[1:]) < 2:
         began = time.perf_counter()
         value, _ = jax.block_until_ready(function(VALUES))
         seconds.append(time.perf_counter() - began)
