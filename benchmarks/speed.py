@@ -304,7 +304,7 @@ def plot(rows, version):
         panel.set_xticks(SIZES, map(str, SIZES))
         panel.minorticks_off()
     axes[0].set_ylabel("value and gradient, ms")
-    axes[0].legend()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
     figure.savefig(DOCS / "scaling.png", dpi=100)
 
 
