@@ -146,6 +146,12 @@ _WITH_CONSTRAINTS = {
     ),
     Failure.DATA: " Or a step in an input is ambiguous: call outside jit to see which.",
 }
+# What to add for a switch that chatters in an algebraic loop.
+_IN_A_LOOP = (
+    " This switch is in an algebraic loop. With positive feedback, as in a Schmitt trigger, the "
+    "solution would have to jump to another branch, which daejax does not support. Then give the "
+    "loop a short lag, as in tau * der(v) = f(v) - v for v = f(v)."
+)
 
 
 def highest_code(conditions: dict[Failure, Any]) -> Any:
@@ -200,8 +206,10 @@ def explanation(code: Any, model: Any = None) -> str:
     where = f", in {terms[term_of(code) - 1]}" if 0 < term_of(code) <= len(terms) else ""
     digits = 11 if cause(code) == Failure.CHATTER else 12
     when = "" if np.isnan(t := time_of(code)) else f"It fails at t = {t:.{digits}g}{where}. "
-    constrained = getattr(getattr(model, "nonlinear", None), "higher_index", None) is not None
-    return when + EXPLANATIONS[cause(code)] + constrained * _WITH_CONSTRAINTS.get(cause(code), "")
+    text, tearing = when + EXPLANATIONS[cause(code)], getattr(model, "nonlinear", None)
+    if getattr(tearing, "higher_index", None) is not None:
+        return text + _WITH_CONSTRAINTS.get(cause(code), "")
+    return text + _IN_A_LOOP * (term_of(code) - 1 in getattr(tearing, "solved", ()))
 
 
 def raise_if_failed(code: Any, model: Any = None) -> None:

@@ -121,12 +121,15 @@ class TermSolver:
                 torn[k] = evaluate(k, torn).value
             return torn
 
+        first = len(self.orders) - len(self.terms)
+
         def sides(algebraic: Array) -> tuple[Array, Array]:
-            torn, first = tear_variables(algebraic), len(self.orders) - len(self.terms)
+            torn = tear_variables(algebraic)
             asked = jnp.stack([signal(first + k, torn) for k in solved])
             return asked, jnp.stack([evaluate(k, torn).value for k in solved])
 
-        algebraic = find_root(sides, guess) if solved else guess
+        assigned = [self.tearing.tear_variables[k] == first + k for k in solved]
+        algebraic = find_root(sides, guess, assigned) if solved else guess
         torn = tear_variables(algebraic)
 
         def switches() -> tuple[Array, Array]:

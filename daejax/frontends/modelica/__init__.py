@@ -10,6 +10,7 @@ The modules, in the order in which a model passes through them:
     scope        expressions of an `owner` as `values`, with `builtins` and `functions` inlined
     simplify     constants put in, and nonlinear variables that feed nothing left out
     starts       start values and initial equations as the initial state
+    loops        the algebraic loops that are refused
 """
 
 import os
@@ -26,6 +27,7 @@ from daejax.frontends.modelica import simplify
 from daejax.frontends.modelica.classes import Class
 from daejax.frontends.modelica.instances import Instance, Tree
 from daejax.frontends.modelica.libraries import Folder, search_path
+from daejax.frontends.modelica.loops import check_loops
 from daejax.frontends.modelica.modifiers import Modifier
 from daejax.frontends.modelica.outline import Outline, read_outline
 from daejax.frontends.modelica.sections import Sections
@@ -34,12 +36,11 @@ from daejax.frontends.modelica.values import folded
 from daejax.frontends.source_text import read_text
 from daejax.frontends.text import with_constants
 from daejax.model.model import Model
-from daejax.model.reduction.tearing import Tearing
 from daejax.symbolic import limits
 from daejax.symbolic.conditions import derivative_of
 from daejax.symbolic.expressions import TIME, names
 from daejax.symbolic.flat import FlatModel, InitialSpec, Noise, Output, located
-from daejax.symbolic.lower import EquationSystem, subscripted
+from daejax.symbolic.lower import subscripted
 
 
 def from_modelica(
@@ -203,19 +204,5 @@ def _build(flat: FlatModel, sections: Sections, every_parameter_used: bool) -> M
                 f"Its parameters are {listing(declared)}."
             )
     model = build(flat, params, sections.potentials)
-    _require_no_choice_by_homotopy(model, sections)
+    check_loops(model, sections)
     return model
-
-
-def _require_no_choice_by_homotopy(model: Model, sections: Sections) -> None:
-    """A switch in an algebraic loop may leave several solutions, of which `homotopy` picks one."""
-    if isinstance(model.nonlinear, Tearing) and isinstance(model.system, EquationSystem):
-        for term in (str(model.system.terms[k]) for k in model.nonlinear.solved):
-            for origin, node in sections.homotopies.items():
-                if f" of {origin} (" in term:
-                    node.refuse(
-                        "homotopy() around a switch in an algebraic loop, where it chooses among "
-                        "solutions",
-                        "If there is only one, write the actual expression alone. In the standard "
-                        "library that is homotopyType = NoHomotopy.",
-                    )

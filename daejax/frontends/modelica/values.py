@@ -43,6 +43,8 @@ def operation(op: str, *values: Value) -> Expr:
             return within_limits(total([term for term in terms if term != 0] or [0.0]))
         case ("*" | "and", 0.0, _) | ("*" | "and", _, 0.0) | ("der", float()):
             return 0.0
+        case "/", 0.0, str() | Call():
+            return 0.0
         case ("*" | "and", 1.0, other) | ("*" | "/" | "^" | "and", other, 1.0):
             return other
         case ("or", 0.0, other) | ("or", other, 0.0):

@@ -189,9 +189,14 @@ def look_for_root(
         for each in (start, end)
     )
     floor = jnp.minimum(g0, -start.noise)
-    crossed = (g1 < floor) | ((g1 == floor) & (g1 < 0) & (r1 < 0))
-    # A guard with no finite rate, as under a root at zero, is taken as straight.
-    bend0, bend1 = (jnp.where(jnp.isfinite(r), h * r - (g1 - g0), 0.0) for r in (r0, r1))
+    # In a branch that is not taken a guard has no rate. If it rests on its root, it may cross by
+    # rounding at no time that could be found. `settle` mends its level once it matters.
+    idle = (r0 == 0) & (r1 == 0)
+    g1 = jnp.where(idle & (g0 <= 0), g0, g1)
+    # A step that is cut at the floor may be too short to move the state, so half way down counts.
+    crossed = (g1 < floor) | ((g1 < floor / 2) & (r1 < 0))
+    # Such a guard is taken as straight, and so is one with no finite rate, as under a root at zero.
+    bend0, bend1 = (jnp.where(jnp.isfinite(r) & ~idle, h * r - (g1 - g0), 0.0) for r in (r0, r1))
     low, width, found = jnp.zeros(()), 1.0, crossed.any()
     for zoom in range(_ZOOMS):
         width /= _CELLS

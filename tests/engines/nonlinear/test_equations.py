@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 from scipy.special import lambertw
 
 import daejax as dj
@@ -212,3 +214,27 @@ def test_what_the_data_or_the_call_cannot_serve():
         dj.standard_form(cubic)
     with pytest.raises(dj.IllPosedError, match="'y' has infinite variance"):
         dj.log_likelihood(model("der(x) = -x^3 + w", "der(x)"), {}, DATA)
+
+
+@SLOW
+def test_diodes_in_series_start_from_rest():
+    """Near zero, `exp(v) - 1` is all rounding, so Newton's steps never get small beside `v`."""
+    diode = "1e-6 * (exp({0} / 0.04) - 1) - 0.7 * exp(-({0} + 5.1) / 0.03) + {0} / 1e8"
+    clipper = dj.Model.from_equations(
+        f"1e-4 * der(x) = (10 * sin(30 * t) - x) / 20 - i\ni = {diode.format('a')}\n"
+        f"-i = {diode.format('(a - x)')}",
+        params={},
+        outputs=["x"],
+        initial=dj.Known({"x": 0}),
+    )
+
+    def current(v):
+        return 1e-6 * np.expm1(v / 0.04) - 0.7 * np.exp(-(v + 5.1) / 0.03) + v / 1e8
+
+    def rate(t, x):
+        a = brentq(lambda a: current(a) + current(a - x[0]), -8, 8, xtol=1e-14)
+        return ((10 * np.sin(30 * t) - x - 20 * current(a)) / 20 / 1e-4).tolist()
+
+    t = np.linspace(0, 0.06, 7)
+    expected = solve_ivp(rate, t[[0, -1]], [0.0], "LSODA", t, rtol=1e-9, atol=1e-11).y[0]
+    assert_allclose(dj.simulate(clipper, {}, dj.Data(t, None))["x"].mean, expected, atol=1e-4)

@@ -235,6 +235,20 @@ def test_rows_with_no_measurement_change_nothing():
         assert_allclose(*values, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_loop_that_would_have_to_jump_is_named_with_a_remedy():
+    """With a gain of 2 the trigger flips where its input passes 1/2."""
+    trigger, data = "max(min(2 * (v + t - 1), 1), -1)", dj.Data(np.arange(0, 3, 0.2), None)
+    start = dj.Known({"x": 0}, guess={"v": -1})
+    ideal = dj.Model.from_equations(
+        f"der(x) = v\nv = {trigger}", params={}, outputs=["x"], initial=start
+    )
+    with pytest.raises(dj.ModelError, match=r"t = 1\.5.*positive feedback.*short lag"):
+        dj.simulate(ideal, {}, data)
+    lagged = model(f"der(x) = v\n1e-6 * der(v) = {trigger} - v", {"x": 0, "v": -1})
+    assert_allclose(dj.simulate(lagged, {}, data)["x"].mean, abs(data.t - 1.5) - 1.5, atol=1e-4)
+
+
 def test_a_switch_that_chatters_names_its_equation_and_a_remedy():
     def room(heater):
         return model(f"der(z) = -z^3\nder(x) = -0.3*x + 6 * ({heater})", {"x": 0, "z": 1})

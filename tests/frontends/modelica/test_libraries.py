@@ -186,3 +186,20 @@ def test_a_model_file_names_a_modelica_model(library, tmp_path):
     ]:
         with pytest.raises(dj.ModelError, match=message):
             dj.load_model(write(tmp_path, {"fits/m.toml": text}) / "fits" / "m.toml")
+
+
+def test_a_capacitance_that_a_library_s_zeros_remove_is_no_state(load, tmp_path):
+    part = """model Junction parameter Real tau = 0, vt = 2; Real v, c, i;
+      equation c = tau*v/vt/(1 + v); i = c*der(v) + v; end Junction;"""
+    write(tmp_path / "lib", {"Devices/package.mo": f"package Devices {part} end Devices;"})
+    model = load("Devices.Junction j(i = 3); Real x = j.v;", libraries=[tmp_path / "lib"])
+    assert_values(equilibrium(model), {"x": 3})
+
+
+def test_a_large_clocked_network_is_refused_by_name(load, tmp_path):
+    part = """model Switch parameter Real period = 1; Real v, i;
+      equation v = i*(if mod(time, period) < 0.5 then 1 else 9); v = 1 - i; end Switch;"""
+    write(tmp_path / "lib", {"Devices/package.mo": f"package Devices {part} end Devices;"})
+    body = "Devices.Switch s[33]; Real x; equation der(x) = sum(s.v) - x;"
+    with pytest.raises(dj.ModelError, match=r"more than 32 clocked switches.*33 terms.*Average"):
+        load(body, libraries=[tmp_path / "lib"])
