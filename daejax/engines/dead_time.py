@@ -4,7 +4,6 @@ A held input is a polynomial between its samples, its knots. So is the delayed i
 arrive between the rows of the record.
 """
 
-from math import factorial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,17 +15,7 @@ from daejax.model.model import Model, Values
 from daejax.numerics.arrays import Matrix, scatter_add, stop_gradient
 from daejax.numerics.backend import xp
 from daejax.numerics.discretize.time_invariant import LinearSDE, many_steps
-
-
-def shifted(derivatives: Float[Matrix, "times orders inputs"], by: Float[Matrix, " times"]) -> Any:
-    """The derivatives of each polynomial, so much later."""
-    orders, powers = range(derivatives.shape[1]), [xp.ones((len(by), 1))]
-    for _ in orders[1:]:
-        powers.append(powers[-1] * by[:, None])
-    terms = (
-        [powers[i - j] / factorial(i - j) * derivatives[:, i] for i in orders[j:]] for j in orders
-    )
-    return xp.stack([sum(each[1:], each[0]) for each in terms], axis=1)
+from daejax.numerics.taylor import shifted
 
 
 class DelayedInput(NamedTuple):

@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from daejax.engines.base import EstimateMode, EstimateRequest, Moments, Times
-from daejax.engines.dead_time import shifted
 from daejax.engines.linear.likelihood import whitened
 from daejax.engines.nonlinear.derivatives import in_every_mode
 from daejax.engines.nonlinear.diffuse import regress_start
@@ -35,6 +34,7 @@ from daejax.numerics.kalman.mixture import Trust, trust_in
 from daejax.numerics.kalman.sequential import Innovations
 from daejax.numerics.kalman.smoother import backward_pass, propagate_adjoint, smoothed
 from daejax.numerics.kalman.state_space import Belief, Observation
+from daejax.numerics.taylor import shifted
 
 
 class Start(NamedTuple):

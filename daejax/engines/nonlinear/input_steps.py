@@ -1,6 +1,5 @@
 """Whether the state has one well-defined value after each step in the inputs of a record."""
 
-from math import factorial
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from daejax.model.model import Model
 from daejax.model.reduction.higher_index import HigherIndex
 from daejax.model.reduction.tearing import Tearing
 from daejax.numerics.arrays import Matrix, array_namespace, is_concrete
+from daejax.numerics.taylor import shifted
 
 # A step is rounding below this share of the largest value.
 _ROUNDING = 1e-9
@@ -117,7 +117,6 @@ def _steps(data: Data, record: PreparedSeries) -> Bool[Matrix, "intervals orders
     """Where an input or a derivative of it does not go on from its value before a sample."""
     xp = array_namespace(record.forcing, record.dt, data.t)
     u, dt, orders = record.forcing[..., :-1], record.dt[:-1, None], range(record.degree + 1)
-    before = [sum(u[:-1, i] * dt ** (i - k) / factorial(i - k) for i in orders[k:]) for k in orders]
     rates = xp.concatenate([u[:, 1:], 0 * u[:, :1]], axis=1)
     instant = 8 * np.finfo(float).eps * abs(xp.asarray(data.t)).max()
     slack = _ROUNDING * abs(u).max(axis=0) + instant * abs(rates).max(axis=0)
@@ -129,7 +128,7 @@ def _steps(data: Data, record: PreparedSeries) -> Bool[Matrix, "intervals orders
         # Given derivatives predict the next sample only as far as a Taylor series does.
         missed = abs(xp.diff(rates, axis=0)) * dt[..., None]
         slack = slack + missed.max(axis=0, initial=0.0) * (dt[..., None] > 0)
-    return abs(u[1:] - xp.stack(before, axis=1)) > slack
+    return abs(u[1:] - shifted(u[:-1], record.dt[:-1])) > slack
 
 
 def _first(model: Model, data: Data, faults: Any) -> str:

@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from daejax.engines.base import Times
-from daejax.engines.dead_time import DelayedInput, delayed_inputs, shifted, with_delayed
+from daejax.engines.dead_time import DelayedInput, delayed_inputs, with_delayed
 from daejax.engines.nonlinear.dynamics import Problem
 from daejax.failure import Failure, highest_code
 from daejax.numerics.integrate.loop import TimeGrid, Visit, integrate
 from daejax.numerics.integrate.problem import SDEFunctions, State, TimeAndInput, linearise
 from daejax.numerics.integrate.projection import moved
+from daejax.numerics.taylor import shifted
 
 # A knot on a row is kept this share of the interval away, so that its time has a derivative.
 _APART = 1e-11

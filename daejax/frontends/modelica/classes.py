@@ -137,9 +137,8 @@ class Class:
         for word in ("enumeration", "der", "extends"):
             if word in self.node.words:
                 self.node.refuse(f"a class that is defined with {word!r} in this way")
-        self._finding_bases = (
-            True  # The name of a base class is not looked up among inherited ones.
-        )
+        # The name of a base class is not looked up among inherited ones.
+        self._finding_bases = True
         try:
             nodes = [self.node] if self.outline.is_short else self._clauses("extends_clause")
             return [

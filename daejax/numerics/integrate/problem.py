@@ -1,7 +1,6 @@
 """What the extended filter is given: functions of the state, and a stretch of time to cross."""
 
 from collections.abc import Callable
-from math import factorial
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from daejax.numerics.kalman.state_space import Belief
+from daejax.numerics.taylor import shifted
 
 
 class Modes(NamedTuple):
@@ -36,13 +36,7 @@ class TimeAndInput(NamedTuple):
 
     def after(self, delay: Array) -> "TimeAndInput":
         """A later instant of the same interval."""
-        rows, orders = self.forcing, range(len(self.forcing))
-        if len(rows) > 1:
-            terms = [
-                [rows[i] * delay ** (i - j) / factorial(i - j) for i in orders[j:]] for j in orders
-            ]
-            rows = jnp.stack([sum(each[1:], each[0]) for each in terms])
-        return TimeAndInput(self.t + delay, rows, self.modes)
+        return TimeAndInput(self.t + delay, shifted(self.forcing, delay), self.modes)
 
 
 Signals = Callable[[Array, Array, TimeAndInput], tuple[Array, Array]]
