@@ -22,8 +22,9 @@ RANK_TOLERANCE = 1e-11
 _MARGIN = 30.0
 # A matrix whose determinant is no more sensitive than this, for each row, is regular beyond doubt.
 _PLAINLY_REGULAR = 1e4
-# Below this condition number, no pivot can be mere rounding.
-_WELL_CONDITIONED = 1e10
+# The relative gains of a true inverse miss their sums by less than this in all. Those of a matrix
+# that is singular by its pattern miss them by 2 or more.
+_MISSED_SUMS = 0.5
 # The solution has a square matrix for each step of the staircase. More entries draw a warning.
 _MANY_ENTRIES = 50_000_000
 
@@ -60,7 +61,7 @@ def find_ranks(E: Float[np.ndarray, "n n"], F: Float[np.ndarray, "n n"]) -> Rank
     # No scaling brings rates such as 1 and 1e-30 near each other, so this test must need none.
     leading = np.where(E.any(axis=0), E, F)
     leading = leading * ~(negligible(leading, 0) | negligible(leading, 1))
-    if _is_plainly_regular(leading):
+    if determinant_sensitivity(leading, linalg.inv(leading)) < _PLAINLY_REGULAR * len(leading):
         return Ranks((len(underived),) if underived else (), underived)
     zero_E, zero_F = RANK_TOLERANCE * abs(E).max(), RANK_TOLERANCE * abs(F).max()
     nullities, size = [], len(E)
@@ -84,23 +85,17 @@ def find_ranks(E: Float[np.ndarray, "n n"], F: Float[np.ndarray, "n n"]) -> Rank
     return Ranks(tuple(nullities), underived if semi_explicit else None)
 
 
-def _is_plainly_regular(matrix: np.ndarray) -> bool:
-    """Whether the determinant is far from zero beside what its entries and rounding can change."""
-    inverse = linalg.inv(matrix)
-    if not determinant_sensitivity(matrix, inverse) < _PLAINLY_REGULAR * len(matrix):
-        return False
-    if abs(matrix).max() * abs(inverse).max() < _WELL_CONDITIONED:
-        return True
-    # Where the pattern alone makes it zero, no entry can change it, and the computed one is what
-    # rounding left in the fill.
-    from scipy.sparse import csgraph, csr_array  # Slow to import.
-
-    return bool(csgraph.structural_rank(csr_array(matrix != 0)) == len(matrix))
-
-
 def determinant_sensitivity(matrix: Matrix, inverse: Matrix) -> Matrix:
-    """How the determinant answers relative changes of the entries. No scaling alters this."""
-    return abs(stop_gradient(matrix) * stop_gradient(inverse).T).sum()
+    """How the determinant answers relative changes of the entries. No scaling alters this.
+
+    It is the total size of the relative gains `matrix * inverse.T`, and infinite for a singular
+    matrix. Where the pattern alone makes the determinant zero, no entry can change it, and the
+    computed inverse is that of the rounding in the fill. Its gains may then be small, but they do
+    not sum to 1 along each row and each column, as those of any true inverse do.
+    """
+    gains = stop_gradient(matrix) * stop_gradient(inverse).T
+    missed = abs(gains.sum(axis=0) - 1).sum() + abs(gains.sum(axis=1) - 1).sum()
+    return array_namespace(gains).where(missed < _MISSED_SUMS, abs(gains).sum(), np.inf)
 
 
 def infinite_subspace(

@@ -144,3 +144,16 @@ def test_a_pattern_that_is_singular_shows_through_rounding():
         F[1:5, 1:5] = 0
         order = np.append(0, 1 + random.permutation(7))
         assert find_ranks(E, F[order][:, np.append(0, 1 + random.permutation(7))]).index == 2
+
+
+def test_a_value_of_zero_that_makes_the_pattern_singular_is_no_valid_structure():
+    """The same pattern, reached by a parameter after the ranks were decided for index 1."""
+    random, E = np.random.default_rng(0), np.diag(np.arange(8) == 0).astype(float)
+    for _ in range(40):
+        generic = random.normal(size=(8, 8))
+        special = generic.copy()
+        special[1:5, 1:5] = 0
+        order = np.ix_(*(np.append(0, 1 + random.permutation(7)) for _ in range(2)))
+        ranks = find_ranks(E, generic[order])
+        assert decompose(E, generic[order], ranks).ranks_valid
+        assert not decompose(E, special[order], ranks).ranks_valid
