@@ -106,3 +106,16 @@ def test_mistakes_in_parameters_raise_at_once():
         generator(k=dj.Param(-1.0, lower=0))
     with pytest.raises(dj.ModelError, match="no parameter 'r2'. Did you mean 'R2'"):
         dj.standard_form(generator(), {"r2": 1.0})
+
+
+def test_noise_functions_of_input_and_time_may_have_a_further_default_argument():
+    def system(p):
+        return dj.NonlinearSDE(
+            drift=lambda x, u, t: -x,
+            diffusion=lambda u, t, s=p["s"]: s[:, None],
+            output=lambda x, u, t: x[0],
+            R=lambda u, t, s=p["s"]: s[0],
+            initial=dj.Known([0.0, 0.0]),
+        )
+
+    assert dj.Model(system, {"s": np.ones(2)}).names.noises == ("w0",)

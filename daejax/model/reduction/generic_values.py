@@ -1,6 +1,5 @@
 """A model's function, evaluated on the host at generic values, from which its structure follows."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -150,22 +149,10 @@ def _as_arrays(given: Given, result: Any) -> Any:
         )
     sizes = find_sizes(result, *given)
     x, u, t = jnp.ones(sizes.states), jnp.ones(sizes.inputs), jnp.ones(())
-    functions = result.drift, result.output, result.diffusion, result.R
-    return [each(*(x, u, t)[-_arity(each) :]) for each in functions if callable(each)], (
-        placeholder_linear_dae(result, sizes),
-        [each for each in functions if not callable(each)],
-    )
-
-
-def _arity(function: Callable[..., Any]) -> int:
-    """Two for a function of `(u, t)`, else three."""
-    try:
-        inspect.signature(function).bind(None, None, None)
-    except TypeError:
-        return 2
-    except ValueError:  # Some built-in callables have no signature.
-        pass
-    return 3
+    gains = result.gains(u, t, sizes.states, x) if callable(result.diffusion) else result.diffusion
+    R = result.R(u, t) if callable(result.R) else result.R
+    signals = result.drift(x, u, t), result.output(x, u, t)
+    return signals, gains, R, placeholder_linear_dae(result, sizes)
 
 
 def as_linear(probe: Any) -> LinearDAE:
