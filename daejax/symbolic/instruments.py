@@ -25,7 +25,9 @@ from daejax.symbolic.expressions import (
     total,
     without_tables,
 )
-from daejax.symbolic.flat import FlatModel, Output, excerpt, located
+from daejax.symbolic.flat import Equation, FlatModel, Output, excerpt, located
+
+_SPECIAL = "delay", "mean", "interp"
 
 
 @dataclass(frozen=True)
@@ -113,16 +115,26 @@ def with_instruments(flat: FlatModel) -> FlatModel:
         for i, each in enumerate(outputs)
         if i not in following and not {*inputs, TIME}.isdisjoint(names(each.std))
     ]
+    for i in scheduled:
+        if any(calls(outputs[i].std, "der")):
+            raise ModelError(
+                f"In output_std of {outputs[i].name!r}: a deviation that holds no variable cannot "
+                "hold der(). Give that derivative as an input of its own."
+            )
     instruments = SymbolicInstruments(
-        tuple(flat.inputs.index(name) for name, _ in extractor.delays.values()),
-        len(extractor.means),
-        tuple(i for i, o in enumerate(outputs) if extractor.means.keys() & names(o.value, o.std)),
-        tuple(following),
-        tuple(scheduled),
-        tuple(dict.fromkeys(str(call.args[1]) for call in special if call.op == "interp")),
-        tuple(lag for _, lag in extractor.delays.values()),
-        tuple(each.std if i in scheduled else 0.0 for i, each in enumerate(outputs)),
-        inputs,
+        delayed=tuple(flat.inputs.index(name) for name, _ in extractor.delays.values()),
+        averages=len(extractor.means),
+        averaging=tuple(
+            i
+            for i, each in enumerate(outputs)
+            if extractor.means.keys() & names(each.value, each.std)
+        ),
+        following=tuple(following),
+        scheduled=tuple(scheduled),
+        tables=tuple(dict.fromkeys(str(call.args[1]) for call in special if call.op == "interp")),
+        dead_times=tuple(lag for _, lag in extractor.delays.values()),
+        deviations=tuple(each.std if i in scheduled else 0.0 for i, each in enumerate(outputs)),
+        signals=inputs,
     )
     further = [Output(f"the average {name}", x, 0.0) for name, x in extractor.means.items()]
     further += [
@@ -171,9 +183,6 @@ def _check_table(call: Call, values: Mapping[str, Any], unknowns: set[str]) -> N
         )
 
 
-_SPECIAL = "delay", "mean", "interp"
-
-
 def _expressions(flat: FlatModel) -> Iterator[tuple[object, Expr]]:
     for each in flat.equations:
         yield from ((each, each.left), (each, each.right))
@@ -191,7 +200,7 @@ class _Extractor:
         self.means: dict[str, Expr] = {}
         self._definitions: dict[str, Expr] | None = None
 
-    def rewritten(self, equation: Any) -> Any:
+    def rewritten(self, equation: Equation) -> Equation:
         with located(equation):
             return equation.map(lambda side: self._delays(self.without_means(side)))
 
@@ -227,7 +236,9 @@ class _Extractor:
         """`expr` as it was the sum of `lags` earlier."""
         if isinstance(expr, Call) and expr.op == "delay":
             signal, lag = expr.args
-            if varying := [name for name in names(lag) if name in (*self.flat.signals, TIME)]:
+            varying = [name for name in names(lag) if name in (*self.flat.signals, TIME)]
+            varying += [f"{call.op}()" for call in calls(lag, "der", "mean")]
+            if varying:
                 raise ModelError(
                     f"The dead time {excerpt(show(lag))} changes with {varying[0]!r}, but only "
                     "parameters and numbers may stand there."

@@ -101,8 +101,7 @@ def _refuse_scaled_noise(flat: FlatModel, given: Output, lifted: Output) -> None
             raise ModelError(
                 f"The model is ill-posed: {given} holds the white noise {noise.name!r}, so its "
                 "variance is infinite. The error of a sensor goes in output_std. For an error in "
-                "proportion to the signal, measure log(...) of it with output_std, and take the "
-                "logarithm of the data."
+                'proportion to the signal, write it as in output_std="b * abs(x)".'
             )
 
 

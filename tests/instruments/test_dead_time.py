@@ -141,6 +141,7 @@ def test_a_nonlinear_model_has_the_gradient_in_a_dead_time_that_falls_on_the_sam
         ("tau * der(x) = K * u - delay(x, lag)", "Only inputs can be delayed, and 'x' is none"),
         ("tau * der(x) = K * delay(sin(t), lag) + u", r"sin\(t - lag\)"),
         ("tau * der(x) = K * delay(u, lag * x)", "changes with 'x'"),
+        ("tau * der(x) = K * delay(u, der(lag))", r"changes with 'der\(\)'"),
         ("tau * der(x) = K * delay(u, -lag)", r"'delay\(u, -lag\)' is -4.3.*lower=0"),
     ],
 )

@@ -123,6 +123,8 @@ def test_the_average_of_a_switch_and_a_function_of_an_average():
         ("der(x) = u - x", "mean(mean(x))", 0.1, "not inside another"),
         ("der(x) = u - x", "der(mean(x))", 0.1, "has no derivative"),
         ("der(x) = u - x", "mean(der(u))", 0.1, "derivative of the input 'u'"),
+        ("der(x) = u - x", "x", "1 + abs(der(u))", r"cannot hold der\(\)"),
+        ("der(x) = u - x", "delay(u, mean(1))", 0.1, r"changes with 'mean\(\)'"),
         ("der(x) = u - x", "x", "0.1 * abs(z)", "'z' is neither a variable"),
     ],
 )
