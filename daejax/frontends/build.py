@@ -1,5 +1,6 @@
 """From a flat model and its parameters to a `Model`, with every mistake in the user's terms."""
 
+import inspect
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
@@ -261,5 +262,13 @@ def _warn_of_jump(moved: Iterable[str], causes: Iterable[str]) -> None:
         f"The start of {listing(moved)} will not be as given. The initial mean leaves out "
         f"{listing(causes)}, which counts as 0 and breaks a constraint, so the whole state jumps. "
         "Pass solve=True to keep the given values and solve for the rest.",
-        stacklevel=6,
+        stacklevel=_level_of_user(),
     )
+
+
+def _level_of_user() -> int:
+    """The `stacklevel`, for the caller, of the first frame outside the package."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith("daejax."):
+        frame, level = frame.f_back, level + 1
+    return level

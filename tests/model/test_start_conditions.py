@@ -86,8 +86,11 @@ def test_matrices_have_no_names_to_solve_for():
 
 
 def test_without_solve_a_value_that_moves_is_warned_of():
-    with pytest.warns(UserWarning, match="start of 'v' will not.*leaves out 'd'.*solve=True"):
+    with pytest.warns(
+        UserWarning, match="start of 'v' will not.*leaves out 'd'.*solve=True"
+    ) as caught:
         assert_values(dj.analyze(model(TIED, dj.Known({"x": 3, "v": 0}))).initial, {"v": 2})
+    assert caught[0].filename == __file__
     with warnings.catch_warnings(action="error"):
         model(BODIES, dj.Known({"v1": 1, "v2": 0}))
         model(BODIES, dj.Known({"v1": 0}))
