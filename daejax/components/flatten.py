@@ -8,10 +8,10 @@ from daejax.components.ports import Domain
 from daejax.errors import ModelError, listing, suggestion
 from daejax.frontends.text import CONSTANTS, undeclared, with_constants
 from daejax.symbolic import limits
+from daejax.symbolic.coefficients import subscripted
 from daejax.symbolic.connections import End, connect
 from daejax.symbolic.expressions import TIME, Expr, rename, resolve, substitute
 from daejax.symbolic.flat import Equation, FlatModel, InitialSpec, Noise, Output
-from daejax.symbolic.lower import subscripted
 
 
 @dataclass(eq=False, repr=False)

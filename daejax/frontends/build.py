@@ -17,12 +17,13 @@ from daejax.model.systems.nonlinear_sde import require_linear_in_state
 from daejax.model.systems.params import Param, as_float_array
 from daejax.numerics.arrays import is_concrete
 from daejax.symbolic import limits
-from daejax.symbolic.constrained_system import ConstrainedSystem, spelling_of
+from daejax.symbolic.coefficients import subscripted
+from daejax.symbolic.constrained_system import ConstrainedSystem
 from daejax.symbolic.expressions import TIME, Call, Expr
-from daejax.symbolic.first_order import copy_of
+from daejax.symbolic.first_order import copy_of, spelling_of
 from daejax.symbolic.flat import FlatModel, located
 from daejax.symbolic.instruments import check_tables, table_names, with_instruments
-from daejax.symbolic.lower import EquationSystem, subscripted
+from daejax.symbolic.lower import EquationSystem
 from daejax.symbolic.matching import misspelling, require_matching
 
 
@@ -97,11 +98,10 @@ def state_carriers(model: Model) -> list[str]:
     assert isinstance(system, EquationSystem)
     if isinstance(system, ConstrainedSystem):
         return system.carriers
-    spelling = {copy_of(name): name for name in system.linear.inputs}
     hidden = {copy_of(name) for name in system.flat.noise_names}
     # The values of nonlinear terms follow the variables in the pencil, and carry no state.
     pairs = zip(system.reduced.variables, model.structure.carries_state, strict=False)
-    return [spelling.get(name, name) for name, counts in pairs if counts and name not in hidden]
+    return [spelling_of(name) for name, counts in pairs if counts and name not in hidden]
 
 
 def _check_size(flat: FlatModel) -> None:
@@ -226,8 +226,7 @@ def _warn_if_moved(model: Model, system: EquationSystem) -> None:
     tied = sum(structure.carries_state) > structure.n_states
     if start.solve or not (tied and start.mean and isinstance(start.mean, tuple)):
         return
-    spelling = {copy_of(name): name for name in (*system.linear.inputs, *system.flat.noise_names)}
-    columns = [spelling.get(name, name) for name in system.reduced.variables]
+    columns = [spelling_of(name) for name in system.reduced.variables]
     moved, omitted = moved_by_omission(model, [columns.index(name) for name, _ in start.mean])
     if causes := [columns[j] for j in omitted if columns[j] not in system.flat.noise_names]:
         _warn_of_jump([columns[j] for j in moved], causes)

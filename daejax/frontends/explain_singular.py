@@ -3,22 +3,18 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from daejax.errors import listing
+from daejax.model.reduction.structure import ranks_of, singular_part
 from daejax.model.reduction.tearing import linearised
 from daejax.model.systems.params import Param
 from daejax.numerics.arrays import is_concrete
-from daejax.numerics.pencil.balance import balance
-from daejax.numerics.pencil.staircase import RANK_TOLERANCE, SingularPencil, find_ranks
+from daejax.symbolic.coefficients import scalars
 from daejax.symbolic.expressions import evaluate, names, show
 from daejax.symbolic.flat import excerpt
-from daejax.symbolic.lower import EquationSystem, scalars
-
-# Any value serves that is no eigenvalue of a balanced pencil.
-_FREQUENCY = 0.7310585786
-# An entry of a null vector below this is rounding.
-_NEGLIGIBLE = 1e-6
+from daejax.symbolic.lower import EquationSystem
 
 
 def explain_values(
@@ -62,23 +58,17 @@ def _singular(
 ) -> str | None:
     system = system.condensed([values]) if system.is_large else system
     dae = linearised(system(values)) if system.terms else system(values)
-    E, F = balance(dae.E, dae.F, dae.H).pencil(dae.E, dae.F)
-    try:
-        find_ranks(np.asarray(E), np.asarray(F))
-    except SingularPencil:
-        left, sizes, right = np.linalg.svd(_FREQUENCY * E - F)
-    else:
+    dae = jax.tree.map(np.asarray, dae)
+    if ranks_of(dae) is not None:
         return None
-    null = sizes <= max(RANK_TOLERANCE * sizes[0], sizes[-1])
-    moves = (dae.Z != 0) @ (abs(right[null]).max(axis=0) > _NEGLIGIBLE)
-    free = [system.flat.variables[i] for i in np.flatnonzero(moves)]
+    rows, undetermined = singular_part(dae)
+    free = [system.flat.variables[i] for i in undetermined]
     if free and all(name in potentials for name in free):
         return (
             f"The model is singular: a network has no ground. Only the differences between "
             f"{listing(free, 8)} are determined. Connect a Ground, or another fixed potential, to "
             "each separate network."
         )
-    rows = np.flatnonzero(abs(left[:, null]).max(axis=1) > _NEGLIGIBLE)
     sources = *system.sources, *[None] * len(system.terms)
     culprits = [str(source) for i in rows if (source := sources[i])]
     shown = ", ".join(culprits[-6:]) + (f" and {len(culprits) - 6} more" if culprits[6:] else "")

@@ -13,9 +13,9 @@ from daejax.frontends.declarations import (
     read_start,
 )
 from daejax.model.model import Model
+from daejax.symbolic.coefficients import subscripted
 from daejax.symbolic.expressions import TIME, substitute
 from daejax.symbolic.flat import Equation, FlatModel
-from daejax.symbolic.lower import subscripted
 from daejax.symbolic.parsing import parse_equations
 
 CONSTANTS = {"pi": math.pi, "π": math.pi}

@@ -241,13 +241,11 @@ class Model(eqx.Module):
             return self
         given = len(self.variables), len(self.inputs)
         system = read_now(self.system, self.params, given if self.nonlinear else (None, None))
-        kept = {field.name: getattr(self, field.name) for field in fields(self)}
-        return assemble(Model, **kept | {"declared": (), "system": system})
+        return with_fields(self, declared=(), system=system)
 
     def with_params(self, declared: tuple[Any, ...]) -> "Model":
         """The same structure with other entries for the parameters."""
-        kept = {field.name: getattr(self, field.name) for field in fields(self)}
-        return assemble(Model, **kept | {"declared": declared})
+        return with_fields(self, declared=declared)
 
     # The names under which the first release had these two.
     bare, declaring = without_values, with_params
@@ -255,7 +253,7 @@ class Model(eqx.Module):
     @classmethod
     def from_equations(
         cls,
-        text: str,
+        text: str | Sequence[str],
         *,
         params: Mapping[str, Any],
         inputs: Sequence[str] = (),
@@ -315,6 +313,12 @@ class Model(eqx.Module):
         from daejax.frontends.modelica import from_modelica
 
         return from_modelica(path, name, **options)
+
+
+def with_fields(model: Model, **changes: Any) -> Model:
+    """A copy with other fields. Nothing is checked, and the structure is not decided again."""
+    kept = {field.name: getattr(model, field.name) for field in fields(model)}
+    return assemble(Model, **kept | changes)
 
 
 def require_model(model: Any) -> None:

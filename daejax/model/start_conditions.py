@@ -7,18 +7,16 @@ judged by its linearisation at generic slopes, in which the offset of each term 
 """
 
 from collections.abc import Collection
-from dataclasses import fields
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from daejax.errors import ModelError, listing
-from daejax.model.model import Model
+from daejax.model.model import Model, with_fields
 from daejax.model.reduction.decomposition import Decomposition
 from daejax.model.reduction.generic_values import as_linear
 from daejax.model.reduction.structure import regular_decompositions
 from daejax.model.systems.initial import Condition, Solved
-from daejax.numerics.arrays import assemble
 
 # Shares of the largest entry that a row could have. Below the first, what is left of a row is
 # rounding. Below the second, two values agree.
@@ -127,10 +125,8 @@ class FreeStates:
     def _row(self, condition: Condition) -> tuple[np.ndarray, np.ndarray, float]:
         """The gains from the state, and from each derivative of the forcing, in units of `unit`."""
         scaling, form, _, _ = self._generic.parts
-        V, weights = (
-            form.Q[:, : self._states],
-            self._generic.Z[condition.variable] * scaling.columns,
-        )
+        V = form.Q[:, : self._states]
+        weights = self._generic.Z[condition.variable] * scaling.columns
         unit = (abs(weights) @ self._sizes) or 1.0
         row, forced = weights @ V / unit, weights @ self._direct / unit
         fastest = abs(form.A).max(initial=1)
@@ -183,8 +179,8 @@ def choose_conditions(model: Model) -> Model:
             f"The start leaves {free.count} of the states free, as far as 64-bit floats can tell. "
             "Give values to variables that are differentiated, or leave out solve=True."
         )
-    kept = {field.name: getattr(model, field.name) for field in fields(model)}
-    return assemble(Model, **kept | {"system": model.system.choosing(tuple(chosen))})  # pyright: ignore
+    system: Any = model.system
+    return with_fields(model, system=system.choosing(tuple(chosen)))
 
 
 def moved_by_omission(model: Model, given: Collection[int]) -> tuple[list[int], list[int]]:

@@ -75,7 +75,9 @@ def solve_linear_start(
 def solve_nonlinear_start(
     initial: Solved, variables: StateFunction, drift: StateFunction, guess: Float[Array, " states"]
 ) -> SolvedState:
-    """The start of a nonlinear system, by Newton's method from `guess`. Meant to be traced.
+    """The start of a nonlinear system, by Newton's method from `guess`, on JAX.
+
+    It never raises for numerical trouble: `holds` is false if no such state was found.
 
     Args:
         variables: Gives the reported variables.

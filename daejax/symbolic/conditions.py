@@ -2,17 +2,9 @@
 
 from daejax.errors import ModelError, suggestion
 from daejax.model.systems.initial import Condition
-from daejax.symbolic.expressions import Expr
+from daejax.symbolic.expressions import Expr, derivative_of
 from daejax.symbolic.first_order import FirstOrderRows
 from daejax.symbolic.flat import ByVariable, FlatModel
-
-
-def derivative_of(name: str) -> tuple[str, int]:
-    """`"der(der(x))"` as `("x", 2)`."""
-    order = 0
-    while name.startswith("der(") and name.endswith(")"):
-        name, order = name[4:-1], order + 1
-    return name, order
 
 
 def start_conditions(flat: FlatModel, reduced: FirstOrderRows) -> dict[Condition, Expr]:
@@ -38,8 +30,8 @@ def start_conditions(flat: FlatModel, reduced: FirstOrderRows) -> dict[Condition
         return reduced.aliases.get(name, (1.0, name))[1] in reduced.differentiated
 
     given, guesses = by_name(start.mean), by_name(start.guess)
-    uncertain = [name for name, std in by_name(start.std).items() if std != 0]
-    uncertain = uncertain * isinstance(start.std, tuple)
+    deviations = start.std if isinstance(start.std, tuple) else ()
+    uncertain = [name for name, std in deviations if std != 0]
     uncertain += [name for *pair, _ in start.cov for name in map(str, pair)]
     guessed = sorted(guesses, key=lambda name: not is_state(name))
     conditions = {}

@@ -8,12 +8,13 @@ import numpy as np
 from daejax.errors import ModelError, listing
 from daejax.model.reduction.higher_index import HigherIndex, NoiseOrder
 from daejax.model.reduction.tearing import ConstrainedDAE
-from daejax.symbolic.conditions import derivative_of
-from daejax.symbolic.expressions import TIME, Expr, evaluate
+from daejax.symbolic.coefficients import scalars
+from daejax.symbolic.expressions import TIME, Expr, derivative_of, evaluate
+from daejax.symbolic.first_order import spelling_of
 from daejax.symbolic.flat import ByVariable, FlatModel
 from daejax.symbolic.index_checks import SystemJacobian, input_steps
 from daejax.symbolic.index_reduction import ReducedEquations, Signature, reduce_index
-from daejax.symbolic.lower import EquationSystem, scalars
+from daejax.symbolic.lower import EquationSystem
 
 # A constraint holds if it is off by less than this share of what its coordinates contribute.
 _HOLDS = 1e-7
@@ -35,6 +36,8 @@ class ConstrainedSystem(EquationSystem):
     Raises:
         ModelError: If the structure misleads, or a switch would be differentiated.
     """
+
+    condenses = False
 
     def __init__(
         self,
@@ -166,11 +169,6 @@ class ConstrainedSystem(EquationSystem):
             for name in zeros
             if white - algebra.names(*map(algebra.substituting({name: 0.0}), outputs))
         }
-
-
-def spelling_of(coordinate: str) -> str:
-    """The name by which a start gives a coordinate: for the copy of an input, that of the input."""
-    return coordinate[1:-1] if coordinate.startswith("(") else coordinate
 
 
 def _misleads(signature: Signature, rows: list[int]) -> str:

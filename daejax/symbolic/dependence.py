@@ -1,7 +1,7 @@
 """Which equations the states depend on, and which variables do not depend on the states."""
 
 from collections import defaultdict
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Mapping
 
 from daejax.numerics.integrate.switching_functions import Source
 from daejax.symbolic.expressions import TIME, differentiated, names
@@ -27,7 +27,7 @@ def trailing_equations(flat: FlatModel, needed: Iterable[str] = ()) -> dict[int,
     It is not `needed` and never differentiated, and only the equations before it here hold it.
     """
     holds, users = _incidence(flat)
-    kept = {*needed, *differentiated(*_sides(flat))}
+    kept = {*needed, *flat.differentiated()}
     trailing, queue = {}, sorted(users)
     while queue:
         name = queue.pop()
@@ -70,14 +70,10 @@ def source_of(
     return source
 
 
-def _sides(flat: FlatModel) -> Iterator:
-    return (side for equation in flat.equations for side in (equation.left, equation.right))
-
-
 def _incidence(flat: FlatModel) -> tuple[list[set[str]], dict[str, set[int]]]:
     """The variables of each equation, and the equations of each variable."""
     variables = set(flat.variables)
-    holds = [variables.intersection(names(each.left, each.right)) for each in flat.equations]
+    holds = [variables.intersection(each.names()) for each in flat.equations]
     users = defaultdict(set)
     for i, each in enumerate(holds):
         for name in each:

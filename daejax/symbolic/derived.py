@@ -4,23 +4,24 @@ A resistor's loss is one. It leaves the equations, so that the exact filter serv
 computed from the estimates afterwards.
 """
 
-from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import replace
 
-from daejax.symbolic.conditions import derivative_of
 from daejax.symbolic.dependence import trailing_equations
 from daejax.symbolic.expressions import (
     TIME,
     Call,
     Expr,
+    derivative_of,
     differentiated,
+    holds,
     names,
     negative,
     show,
     total,
 )
 from daejax.symbolic.flat import Equation, FlatModel
+from daejax.symbolic.linear_form import is_linear
 
 
 def split_derived(flat: FlatModel) -> tuple[FlatModel, dict[str, Expr]]:
@@ -34,10 +35,10 @@ def split_derived(flat: FlatModel) -> tuple[FlatModel, dict[str, Expr]]:
     nonlinear = {
         i
         for i, each in enumerate(flat.equations)
-        if not (_is_linear(each.left, varying) and _is_linear(each.right, varying))
+        if not (is_linear(each.left, varying) and is_linear(each.right, varying))
     }
     if not (nonlinear and flat.derives) or not all(
-        _is_linear(out.value, varying) for out in flat.outputs
+        is_linear(out.value, varying) for out in flat.outputs
     ):
         return flat, {}
     trailing = trailing_equations(flat, _needed(flat))
@@ -59,15 +60,6 @@ def split_derived(flat: FlatModel) -> tuple[FlatModel, dict[str, Expr]]:
     return replace(flat, equations=tuple(equations), variables=variables), definitions
 
 
-def by_level(definitions: Mapping[str, Expr]) -> list[list[str]]:
-    """The names in groups, each of which needs only those before it."""
-    level, groups = dict[str, int](), defaultdict(list)
-    for name, value in definitions.items():
-        level[name] = 1 + max((level.get(other, 0) for other in names(value)), default=0)
-        groups[level[name]].append(name)
-    return [groups[k] for k in sorted(groups)]
-
-
 def _needed(flat: FlatModel) -> set[str]:
     """The names that an output or the initial state holds."""
     guessed = [name for name, _ in flat.start.guess] if isinstance(flat.start.guess, tuple) else []
@@ -75,31 +67,11 @@ def _needed(flat: FlatModel) -> set[str]:
     return started.union(*(names(out.value, out.std) for out in flat.outputs))
 
 
-def _holds(expr: Expr, chosen: Collection[str]) -> bool:
-    return any(name in chosen for name in names(expr))
-
-
-def _is_linear(expr: Expr, varying: Collection[str]) -> bool:
-    """Whether it is affine in the signals, with coefficients that do not change with time."""
-    if not isinstance(expr, Call):
-        return expr != TIME
-    match expr.op, *expr.args:
-        case ("+" | "neg" | "der", *_) | ("^", _, 1.0):
-            is_linear = True
-        case "*", left, right:
-            is_linear = not (_holds(left, varying) and _holds(right, varying))
-        case ("/", _, constant) | ("if", constant, _, _):
-            is_linear = not _holds(constant, varying)
-        case _:
-            return not _holds(expr, varying)
-    return is_linear and all(_is_linear(arg, varying) for arg in expr.args)
-
-
 def _differentiates_nonlinear(expr: Expr, varying: Collection[str]) -> bool:
     if not isinstance(expr, Call) or not any(differentiated(expr)):
         return False
     if expr.op == "der":
-        return not _is_linear(expr, varying)
+        return not is_linear(expr, varying)
     return any(_differentiates_nonlinear(arg, varying) for arg in expr.args)
 
 
@@ -146,15 +118,15 @@ class _Arguments:
         if not isinstance(expr, Call):
             return self._variable(expr, origin) if expr in self.forcing else expr
         if expr.op == "der":
-            return self._variable(expr, origin) if _holds(expr, self.signals) else 0.0
+            return self._variable(expr, origin) if holds(expr, self.signals) else 0.0
         if expr.op == "+" and len(linear := list(filter(self._is_argument, expr.args))) > 1:
             rest = (self.named_in(arg, origin) for arg in expr.args if not self._is_argument(arg))
             return total([self._variable(total(linear), origin), *rest])
         return Call(expr.op, *(self.named_in(arg, origin) for arg in expr.args))
 
     def _is_argument(self, expr: Expr) -> bool:
-        is_own = _holds(expr, self.signals) and not _holds(expr, self.derived)
-        return is_own and _is_linear(expr, self.varying)
+        is_own = holds(expr, self.signals) and not holds(expr, self.derived)
+        return is_own and is_linear(expr, self.varying)
 
     def _variable(self, expr: Expr, origin: str) -> str:
         name = f"<{show(expr)}>"

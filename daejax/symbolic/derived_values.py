@@ -1,5 +1,6 @@
 """The values of derived variables, and how they change with the state, on either backend."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,6 @@ from daejax.numerics.arrays import Matrix
 from daejax.numerics.backend import is_numpy, xp
 from daejax.numerics.dual import Dual, derivative
 from daejax.symbolic.coefficients import as_vector
-from daejax.symbolic.derived import by_level
 from daejax.symbolic.expressions import TIME, Call, Expr, evaluate, names, tables
 from daejax.symbolic.templates import group_by_template
 
@@ -33,14 +33,12 @@ class DerivedVariables:
     def __init__(self, definitions: Mapping[str, Expr], variables: Sequence[str]) -> None:
         position, used = {n: i for i, n in enumerate(variables)}, set(names(*definitions.values()))
         arguments = [name for name in variables if name in used and name not in definitions]
-        self.holds_time, self.arguments = (
-            TIME in used,
-            np.array([position[n] for n in arguments], int),
-        )
+        self.holds_time = TIME in used
+        self.arguments = np.array([position[name] for name in arguments], int)
         # The columns of a table that grows by each template's members.
         self._column: dict[Any, int] = {name: j for j, name in enumerate([TIME, *arguments])}
         self._templates, rows = [], []
-        for level in by_level(definitions):
+        for level in _by_level(definitions):
             for each in group_by_template(
                 map(definitions.__getitem__, level), self._column.__contains__
             ):
@@ -92,6 +90,15 @@ class DerivedVariables:
         return (
             np.array([self._column[n] for n in operands]) if operands[0] in self._column else None
         )
+
+
+def _by_level(definitions: Mapping[str, Expr]) -> list[list[str]]:
+    """The names in groups, each of which needs only those before it."""
+    level, groups = dict[str, int](), defaultdict(list)
+    for name, value in definitions.items():
+        level[name] = 1 + max((level.get(other, 0) for other in names(value)), default=0)
+        groups[level[name]].append(name)
+    return [groups[k] for k in sorted(groups)]
 
 
 def _linearised(expr: Expr, known: Mapping[Expr, Linearised]) -> Linearised:

@@ -2,7 +2,7 @@
 
 import graphlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -144,6 +144,11 @@ def names(*exprs: Expr) -> Iterator[str]:
             yield expr
 
 
+def holds(expr: Expr, chosen: Container[str]) -> bool:
+    """Whether any of the chosen names occurs in `expr`."""
+    return any(name in chosen for name in names(expr))
+
+
 def calls(expr: Expr, *operations: str) -> Iterator[Call]:
     """Every call of one of these operations."""
     stack = [expr]
@@ -171,6 +176,19 @@ def differentiated(*exprs: Expr) -> Iterator[str]:
     for expr in exprs:
         if isinstance(expr, Call):
             yield from names(expr) if expr.op == "der" else differentiated(*expr.args)
+
+
+def derivative_symbol(name: str, order: int) -> str:
+    """`("x", 2)` as `"der(der(x))"`."""
+    return "der(" * order + name + ")" * order
+
+
+def derivative_of(name: str) -> tuple[str, int]:
+    """`"der(der(x))"` as `("x", 2)`."""
+    order = 0
+    while name.startswith("der(") and name.endswith(")"):
+        name, order = name[4:-1], order + 1
+    return name, order
 
 
 def rename(expr: Expr, meaning: Callable[[str], Expr]) -> Expr:

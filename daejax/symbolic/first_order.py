@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from dataclasses import dataclass
 
 from daejax.symbolic import limits
-from daejax.symbolic.expressions import Call, Expr, negative
+from daejax.symbolic.expressions import Call, Expr, derivative_symbol, negative
 from daejax.symbolic.flat import Equation, FlatModel, located
 from daejax.symbolic.linear_form import Form, LinearTerm, collect, linear_form
 
@@ -30,6 +30,11 @@ class FirstOrderRows:
 def copy_of(signal: str) -> str:
     """The helper variable that equals an input or a noise. No user can write its name."""
     return f"({signal})"
+
+
+def spelling_of(variable: str) -> str:
+    """The name by which a user gives a variable: for a copy, that of its input or noise."""
+    return variable[1:-1] if variable.startswith("(") else variable
 
 
 def reduce(flat: FlatModel) -> FirstOrderRows:
@@ -101,7 +106,7 @@ class _Helpers:
         """The variable that equals a derivative of a signal."""
         if order == 0 and signal in self.variables:
             return signal
-        name = "der(" * order + signal + ")" * order if order else copy_of(signal)
+        name = derivative_symbol(signal, order) if order else copy_of(signal)
         if name not in self.rows:
             meaning = (
                 LinearTerm(self._variable(signal, order - 1), 1) if order else LinearTerm(signal)

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from daejax.errors import ModelError
 from daejax.model.instruments import NO_INSTRUMENTS, Instruments
-from daejax.symbolic.expressions import TIME, Expr, names, show
+from daejax.symbolic.expressions import TIME, Expr, differentiated, names, show
 
 Rewrite: TypeAlias = Callable[[Expr], Expr]
 ByVariable: TypeAlias = Expr | tuple[tuple[str, Expr], ...]
@@ -141,6 +141,11 @@ class FlatModel:
     def signals(self) -> frozenset[str]:
         """The names whose values change with time, but for the time itself."""
         return frozenset((*self.variables, *self.inputs, *self.noise_names))
+
+    def differentiated(self) -> set[str]:
+        """The names inside a `der` in the equations."""
+        sides = (side for each in self.equations for side in (each.left, each.right))
+        return set(differentiated(*sides))
 
     def constants(self) -> Iterator[tuple[str, Expr]]:
         """The expressions in which only parameters may occur, each after its place."""

@@ -11,14 +11,8 @@ from typing import Any
 import numpy as np
 
 from daejax.model.reduction.higher_index import InputSteps
-from daejax.symbolic.conditions import derivative_of
-from daejax.symbolic.expressions import Expr, evaluate
-from daejax.symbolic.index_reduction import (
-    ReducedEquations,
-    Signature,
-    derivative_symbol,
-    impulse_symbol,
-)
+from daejax.symbolic.expressions import Expr, derivative_of, derivative_symbol, evaluate
+from daejax.symbolic.index_reduction import ReducedEquations, Signature, impulse_symbol
 
 # A singular value of the equilibrated Jacobian is zero below the first. Two directions differ above
 # the second.

@@ -15,17 +15,11 @@ from typing import NamedTuple
 
 from daejax.errors import ModelError
 from daejax.symbolic.algebra import Algebra
-from daejax.symbolic.conditions import derivative_of
 from daejax.symbolic.elimination import Elimination
-from daejax.symbolic.expressions import TIME, Call, Expr, show
+from daejax.symbolic.expressions import TIME, Call, Expr, derivative_of, derivative_symbol, show
 from daejax.symbolic.first_order import copy_of
 from daejax.symbolic.flat import FlatModel, excerpt
 from daejax.symbolic.offsets import find_offsets
-
-
-def derivative_symbol(name: str, order: int) -> str:
-    """`("x", 2)` as `"der(der(x))"`."""
-    return "der(" * order + name + ")" * order
 
 
 def impulse_symbol(equation: int) -> str:

@@ -1,6 +1,6 @@
 """The nonlinear and time-varying terms of a model, lifted out so that linear equations remain."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,9 +9,11 @@ import jax.numpy as jnp
 
 from daejax.errors import ModelError
 from daejax.numerics.integrate.switching_functions import Source
+from daejax.symbolic.algebra import Algebra
 from daejax.symbolic.dependence import averaged, driving_equations, source_of, sources_of
-from daejax.symbolic.expressions import TIME, Call, Expr, evaluate, names, show
+from daejax.symbolic.expressions import TIME, Call, Expr, evaluate, holds, names, show
 from daejax.symbolic.flat import Equation, FlatModel, Output, excerpt
+from daejax.symbolic.linear_form import is_linear, is_linear_operation
 
 
 @dataclass(frozen=True)
@@ -48,18 +50,7 @@ class SymbolicTerm:
 
     def is_affine_in(self, arguments: Collection[int]) -> bool:
         """Whether these arguments enter linearly, with gains that may hold anything else."""
-        chosen, stack = set(map(_argument, arguments)), [self.expr]
-        while stack:
-            expr = stack.pop()
-            if not isinstance(expr, Call) or chosen.isdisjoint(names(expr)):
-                continue
-            carriers = [i for i, arg in enumerate(expr.args) if not chosen.isdisjoint(names(arg))]
-            match expr.op, carriers:
-                case ("+" | "neg", _) | ("*" | "/", [0]) | ("*", [1]) | ("if", [1 | 2, *_]):
-                    stack += expr.args
-                case _:
-                    return False
-        return True
+        return Algebra().is_affine(self.expr, set(map(_argument, arguments)))
 
 
 def lift(flat: FlatModel) -> tuple[FlatModel, tuple[SymbolicTerm, ...]]:
@@ -76,7 +67,7 @@ def lift(flat: FlatModel) -> tuple[FlatModel, tuple[SymbolicTerm, ...]]:
     for given, lifted in zip(flat.outputs, outputs, strict=True):
         _refuse_scaled_noise(flat, given, lifted)
     arguments, sources = list(lifter.arguments), sources_of(flat)
-    driving = {name for i in driving_equations(flat) for name in _names_in(equations[i])}
+    driving = {name for i in driving_equations(flat) for name in equations[i].names()}
     driving |= averaged(replace(flat, outputs=outputs))
     terms = []
     # A term is listed after those in its arguments.
@@ -88,10 +79,6 @@ def lift(flat: FlatModel) -> tuple[FlatModel, tuple[SymbolicTerm, ...]]:
     outputs += tuple(Output(show(argument), argument, 0.0) for argument in arguments)
     linear = replace(flat, equations=equations, inputs=(*flat.inputs, *lifter.terms))
     return replace(linear, outputs=outputs), tuple(reversed(terms))
-
-
-def _names_in(equation: Equation) -> Iterator[str]:
-    return names(equation.left, equation.right)
 
 
 def _refuse_scaled_noise(flat: FlatModel, given: Output, lifted: Output) -> None:
@@ -128,9 +115,9 @@ class _Lifter:
 
     def linear(self, expr: Expr, place: object) -> Expr:
         """`expr` with a name in place of each term."""
-        if self._is_linear(expr):
+        if is_linear(expr, self.varying):
             return expr
-        if isinstance(expr, Call) and expr.op != "if" and self._is_linear_operation(expr):
+        if isinstance(expr, Call) and expr.op != "if" and is_linear_operation(expr, self.varying):
             return Call(expr.op, *(self.linear(arg, place) for arg in expr.args))
         text = f"1 * {TIME}" if expr == TIME else show(expr)
         if text not in self.terms:
@@ -151,33 +138,14 @@ class _Lifter:
         if not isinstance(expr, Call):
             return self._placeholder(expr) if expr in self.unknown else expr
         if expr.op == "der":
-            return self._placeholder(self.linear(expr, place)) if self._varies(expr) else 0.0
-        if expr.op == "+" and self._is_linear(expr) and not self.unknown.isdisjoint(names(expr)):
+            varies = holds(expr, self.varying)
+            return self._placeholder(self.linear(expr, place)) if varies else 0.0
+        if expr.op == "+" and is_linear(expr, self.varying) and holds(expr, self.unknown):
             return self._placeholder(expr)
         return Call(expr.op, *(self._inner(arg, place) for arg in expr.args))
 
     def _placeholder(self, argument: Expr) -> str:
         return _argument(self.arguments.setdefault(argument, len(self.arguments)))
-
-    def _varies(self, expr: Expr) -> bool:
-        return not self.varying.isdisjoint(names(expr))
-
-    def _is_linear(self, expr: Expr) -> bool:
-        if not isinstance(expr, Call):
-            return expr != TIME
-        return not self._varies(expr) or (
-            self._is_linear_operation(expr) and all(map(self._is_linear, expr.args))
-        )
-
-    def _is_linear_operation(self, call: Call) -> bool:
-        match call.op, *call.args:
-            case ("+" | "neg" | "der", *_) | ("^", _, 1.0):
-                return True
-            case "*", left, right:
-                return not (self._varies(left) and self._varies(right))
-            case ("/", _, constant) | ("if", constant, _, _):
-                return not self._varies(constant)
-        return False
 
 
 def guarded_value(expr: Expr, known: dict[Any, Any]) -> Any:
@@ -186,12 +154,12 @@ def guarded_value(expr: Expr, known: dict[Any, Any]) -> Any:
         return evaluate(expr, known, jnp)
     if expr.op == "if":
         condition, *branches = expr.args
-        holds = jnp.asarray(guarded_value(condition, known)) != 0
+        is_true = jnp.asarray(guarded_value(condition, known)) != 0
         then, otherwise = (
             guarded_value(branch, {name: _held(known[name], ~taken) for name in names(branch)})
-            for branch, taken in zip(branches, (holds, ~holds), strict=True)
+            for branch, taken in zip(branches, (is_true, ~is_true), strict=True)
         )
-        return jnp.where(holds, then, otherwise)
+        return jnp.where(is_true, then, otherwise)
     for arg in expr.args:
         if isinstance(arg, Call) and arg not in known:
             known[arg] = guarded_value(arg, known)

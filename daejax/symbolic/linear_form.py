@@ -7,7 +7,7 @@ from collections.abc import Container, Iterable
 from typing import NamedTuple, TypeAlias
 
 from daejax.errors import ModelError
-from daejax.symbolic.expressions import Call, Expr, number
+from daejax.symbolic.expressions import TIME, Call, Expr, holds, number
 
 
 class LinearTerm(NamedTuple):
@@ -21,6 +21,30 @@ class LinearTerm(NamedTuple):
 
 Form: TypeAlias = dict[LinearTerm, float]
 """A sum of terms, each with a numerical weight that is not zero."""
+
+
+def is_linear(expr: Expr, varying: Container[str]) -> bool:
+    """Whether `expr` is affine in the signals, with coefficients that do not change with time.
+
+    These are the expressions that `linear_form` can expand. `varying` is the signals and the time.
+    """
+    if not isinstance(expr, Call):
+        return expr != TIME
+    return not holds(expr, varying) or (
+        is_linear_operation(expr, varying) and all(is_linear(arg, varying) for arg in expr.args)
+    )
+
+
+def is_linear_operation(call: Call, varying: Container[str]) -> bool:
+    """Whether the outermost operation is linear in those of its arguments that vary."""
+    match call.op, *call.args:
+        case ("+" | "neg" | "der", *_) | ("^", _, 1.0):
+            return True
+        case "*", left, right:
+            return not (holds(left, varying) and holds(right, varying))
+        case ("/", _, constant) | ("if", constant, _, _):
+            return not holds(constant, varying)
+    return False
 
 
 def linear_form(expr: Expr, signals: Container[str]) -> Form:

@@ -12,7 +12,6 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from daejax.errors import ModelError, listing, suggestion
-from daejax.symbolic.expressions import differentiated
 from daejax.symbolic.flat import Equation, FlatModel
 
 _MOST_SUSPECTS = 20
@@ -110,8 +109,7 @@ def _reached(
 def _too_few(flat: FlatModel, uses: dict[str, list[Equation]], params: Collection[str]) -> str:
     # A slip of the pen, or a name that was never declared, mostly occurs once, is not
     # differentiated and has no dot.
-    sides = (side for equation in flat.equations for side in (equation.left, equation.right))
-    states = set(differentiated(*sides))
+    states = flat.differentiated()
     suspects = sorted(uses, key=lambda name: (name in states, len(uses[name]), "." in name))
     rare = [name for name in suspects[:_MOST_SUSPECTS] if len(uses[name]) <= 1 and "." not in name]
     first, hint = next(_slips(rare, flat, params), (suspects[0], ""))

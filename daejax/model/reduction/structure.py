@@ -18,6 +18,11 @@ from daejax.numerics.pencil.staircase import RANK_TOLERANCE, Ranks, SingularPenc
 
 Table = tuple[tuple[int, ...], ...]
 
+# Any value serves that is no eigenvalue of a balanced pencil.
+_FREQUENCY = 0.7310585786
+# An entry of a null vector below this is rounding.
+_NEGLIGIBLE = 1e-6
+
 
 class FeedthroughOrders(NamedTuple):
     """For each signal, the highest derivative of each input and noise in it; -1 for none."""
@@ -133,17 +138,21 @@ def ranks_of(system: LinearDAE) -> Ranks | None:
         return None
 
 
-def _explain_singular(system: LinearDAE, names: Sequence[str]) -> str:
-    """Name the equations that depend on each other, and the variables that they leave free."""
-    units = balance(system.E, system.F, system.H)
-    E, F = units.pencil(system.E, system.F)
-    left, values, right = np.linalg.svd(0.7310585786 * E - F)
+def singular_part(system: LinearDAE) -> tuple[list[int], list[int]]:
+    """Of a singular pencil: the rows that depend on each other, and the rows of `Z` left free."""
+    E, F = balance(system.E, system.F, system.H).pencil(system.E, system.F)
+    left, values, right = np.linalg.svd(_FREQUENCY * E - F)
     null = values <= max(RANK_TOLERANCE * values[0], values[-1])
-    rows = np.flatnonzero(abs(left[:, null]).max(axis=1) > 1e-6).tolist()
-    free = (system.Z != 0) @ (abs(right[null]).max(axis=0) > 1e-6)
+    dependent = abs(left[:, null]).max(axis=1) > _NEGLIGIBLE
+    free = (system.Z != 0) @ (abs(right[null]).max(axis=0) > _NEGLIGIBLE)
+    return np.flatnonzero(dependent).tolist(), np.flatnonzero(free).tolist()
+
+
+def _explain_singular(system: LinearDAE, names: Sequence[str]) -> str:
+    rows, free = singular_part(system)
     return (
         "The pencil is singular: det(s E - F) is zero for every s, so the equations have no unique "
-        f"solution. They do not determine {listing(np.array(names)[free].tolist())}, and the rows "
+        f"solution. They do not determine {listing(names[i] for i in free)}, and the rows "
         f"{listing(rows)} (from 0) are empty or depend on each other. Replace a redundant equation "
         "by the missing one, and check for a known value of zero that removes a term."
     )
