@@ -3,8 +3,11 @@
 import graphlib
 import math
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from daejax.errors import ModelError, listing
@@ -227,6 +230,8 @@ def evaluate(expr: Expr, known: dict[Expr, Any], xp: Any) -> Any:
     """
     if isinstance(expr, float):
         return expr
+    if isinstance(expr, Call) and expr.op == "if" and xp is jnp and expr not in known:
+        known[expr] = guarded_choice(expr, known, partial(evaluate, xp=jnp))
     if isinstance(expr, Call) and expr not in known:
         args = [evaluate(arg, known, xp) for arg in expr.args]
         if expr.op == "+":
@@ -242,6 +247,25 @@ def evaluate(expr: Expr, known: dict[Expr, Any], xp: Any) -> Any:
             value = getattr(xp, _IN_NUMPY[expr.op])(*args)
         known[expr] = value.astype(float) if expr.op in COMPARISONS | _LOGIC else value
     return known[expr]
+
+
+def guarded_choice(
+    choice: Call, known: dict[Expr, Any], value_of: Callable[[Expr, dict[Expr, Any]], Any]
+) -> Any:
+    """An `"if"` on JAX, whose branch not taken adds nothing to a gradient, not even NaN."""
+    condition, then, otherwise = choice.args
+    is_true = jnp.asarray(value_of(condition, known)) != 0
+
+    def branch(expr: Expr, taken: Any) -> Any:
+        # Where many choices are evaluated at once, they share each table.
+        shared = tables(expr) if taken.ndim else ()
+        own: dict[Expr, Any] = {name: known[name] for name in names(expr)}
+        for name, value in own.items():
+            if name not in shared:
+                own[name] = jnp.where(taken, value, jax.lax.stop_gradient(value))
+        return value_of(expr, own)
+
+    return jnp.where(is_true, branch(then, is_true), branch(otherwise, ~is_true))
 
 
 def _is_small(power: float) -> bool:

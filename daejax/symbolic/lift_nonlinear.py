@@ -11,7 +11,16 @@ from daejax.errors import ModelError
 from daejax.numerics.integrate.switching_functions import Source
 from daejax.symbolic.algebra import Algebra
 from daejax.symbolic.dependence import averaged, driving_equations, source_of, sources_of
-from daejax.symbolic.expressions import TIME, Call, Expr, evaluate, holds, names, show
+from daejax.symbolic.expressions import (
+    TIME,
+    Call,
+    Expr,
+    evaluate,
+    guarded_choice,
+    holds,
+    names,
+    show,
+)
 from daejax.symbolic.flat import Equation, FlatModel, Output, excerpt
 from daejax.symbolic.linear_form import is_linear, is_linear_operation
 
@@ -153,13 +162,7 @@ def guarded_value(expr: Expr, known: dict[Any, Any]) -> Any:
     if not isinstance(expr, Call):
         return evaluate(expr, known, jnp)
     if expr.op == "if":
-        condition, *branches = expr.args
-        is_true = jnp.asarray(guarded_value(condition, known)) != 0
-        then, otherwise = (
-            guarded_value(branch, {name: _held(known[name], ~taken) for name in names(branch)})
-            for branch, taken in zip(branches, (is_true, ~is_true), strict=True)
-        )
-        return jnp.where(is_true, then, otherwise)
+        return guarded_choice(expr, known, guarded_value)
     for arg in expr.args:
         if isinstance(arg, Call) and arg not in known:
             known[arg] = guarded_value(arg, known)
@@ -173,7 +176,3 @@ def guarded_value(expr: Expr, known: dict[Any, Any]) -> Any:
         return jnp.where(base == 0, 0.0, jnp.sqrt(safe))
     at_zero = jnp.where(exponent == 1, base, 0.0 ** jax.lax.stop_gradient(jnp.asarray(exponent)))
     return jnp.where(base == 0, at_zero, safe**exponent)
-
-
-def _held(value: Any, condition: Any) -> Any:
-    return jnp.where(condition, jax.lax.stop_gradient(value), value)

@@ -102,7 +102,8 @@ def test_aliases_leave_the_pencil_and_are_still_reported():
 
 
 def test_differentiated_aliases_stay_so_that_a_start_is_shared_between_them():
-    bodies = model("der(x) = f + u; der(z) = -f; x = z", initial=dj.Known({"x": 1}))
+    with pytest.warns(UserWarning, match="leaves out 'z'"):
+        bodies = model("der(x) = f + u; der(z) = -f; x = z", initial=dj.Known({"x": 1}))
     assert bodies.system.reduced.variables == ("x", "f", "z")
     assert (bodies.structure.ranks.index, bodies.structure.n_states) == (2, 1)
 
@@ -214,3 +215,16 @@ def test_a_mistake_is_reported_in_the_users_terms(text, options, message):
 def test_too_many_variables_are_refused_before_any_matrix_is_made():
     with pytest.raises(dj.ModelError, match="the limit is 3,000"):
         model([f"der(x{i}) = u" for i in range(3001)], outputs=["x0"])
+
+
+@pytest.mark.parametrize("count", [1, 101])
+def test_a_coefficient_has_the_gradient_of_the_branch_that_is_taken(count):
+    """More than 100 coefficients are evaluated in groups."""
+    terms = (
+        f"(interp(a, xs, xs) / (R * {k}) if R > 0 else a * {k}) * x" for k in range(1, count + 1)
+    )
+    params = {"a": 1.0, "R": 0.0, "xs": np.arange(3.0)}
+    system = model(f"der(x) = u + {' + '.join(terms)}", params).system
+    gradient = jax.jit(jax.grad(lambda a, R: system(params | {"a": a, "R": R}).F[0, 0]))
+    assert gradient(1.5, 0.0) == pytest.approx(count * (count + 1) / 2)
+    assert gradient(1.5, 2.0) == pytest.approx((0.5 / np.arange(1, count + 1)).sum())
