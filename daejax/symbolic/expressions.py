@@ -2,9 +2,12 @@
 
 import graphlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from daejax.errors import ModelError, listing
@@ -144,6 +147,11 @@ def names(*exprs: Expr) -> Iterator[str]:
             yield expr
 
 
+def holds(expr: Expr, chosen: Container[str]) -> bool:
+    """Whether any of the chosen names occurs in `expr`."""
+    return any(name in chosen for name in names(expr))
+
+
 def calls(expr: Expr, *operations: str) -> Iterator[Call]:
     """Every call of one of these operations."""
     stack = [expr]
@@ -171,6 +179,19 @@ def differentiated(*exprs: Expr) -> Iterator[str]:
     for expr in exprs:
         if isinstance(expr, Call):
             yield from names(expr) if expr.op == "der" else differentiated(*expr.args)
+
+
+def derivative_symbol(name: str, order: int) -> str:
+    """`("x", 2)` as `"der(der(x))"`."""
+    return "der(" * order + name + ")" * order
+
+
+def derivative_of(name: str) -> tuple[str, int]:
+    """`"der(der(x))"` as `("x", 2)`."""
+    order = 0
+    while name.startswith("der(") and name.endswith(")"):
+        name, order = name[4:-1], order + 1
+    return name, order
 
 
 def rename(expr: Expr, meaning: Callable[[str], Expr]) -> Expr:
@@ -209,6 +230,8 @@ def evaluate(expr: Expr, known: dict[Expr, Any], xp: Any) -> Any:
     """
     if isinstance(expr, float):
         return expr
+    if isinstance(expr, Call) and expr.op == "if" and xp is jnp and expr not in known:
+        known[expr] = guarded_choice(expr, known, partial(evaluate, xp=jnp))
     if isinstance(expr, Call) and expr not in known:
         args = [evaluate(arg, known, xp) for arg in expr.args]
         if expr.op == "+":
@@ -224,6 +247,25 @@ def evaluate(expr: Expr, known: dict[Expr, Any], xp: Any) -> Any:
             value = getattr(xp, _IN_NUMPY[expr.op])(*args)
         known[expr] = value.astype(float) if expr.op in COMPARISONS | _LOGIC else value
     return known[expr]
+
+
+def guarded_choice(
+    choice: Call, known: dict[Expr, Any], value_of: Callable[[Expr, dict[Expr, Any]], Any]
+) -> Any:
+    """An `"if"` on JAX, whose branch not taken adds nothing to a gradient, not even NaN."""
+    condition, then, otherwise = choice.args
+    is_true = jnp.asarray(value_of(condition, known)) != 0
+
+    def branch(expr: Expr, taken: Any) -> Any:
+        # Where many choices are evaluated at once, they share each table.
+        shared = tables(expr) if taken.ndim else ()
+        own: dict[Expr, Any] = {name: known[name] for name in names(expr)}
+        for name, value in own.items():
+            if name not in shared:
+                own[name] = jnp.where(taken, value, jax.lax.stop_gradient(value))
+        return value_of(expr, own)
+
+    return jnp.where(is_true, branch(then, is_true), branch(otherwise, ~is_true))
 
 
 def _is_small(power: float) -> bool:
