@@ -11,7 +11,6 @@ from daejax.model.systems.initial import Diffuse, Estimated, FirstStep, Known, S
 from daejax.model.systems.linear_dae import LinearDAE, Spectrum
 from daejax.symbolic import layout, limits
 from daejax.symbolic.coefficients import Arrays, Layout, scalars
-from daejax.symbolic.coefficients import subscripted as subscripted
 from daejax.symbolic.condensation import Condensation, SparseRows, condense
 from daejax.symbolic.conditions import start_conditions
 from daejax.symbolic.derived import split_derived

@@ -29,13 +29,13 @@ from daejax.numerics.integrate.problem import (
 from daejax.numerics.integrate.projection import inverse_of_definite, moved
 from daejax.numerics.integrate.switching_functions import Source, SwitchedFunction
 from daejax.numerics.small_matrices import product
-from daejax.symbolic.conditions import derivative_of, start_conditions
+from daejax.symbolic.coefficients import scalars
+from daejax.symbolic.conditions import start_conditions
 from daejax.symbolic.constrained_system import ConstrainedSystem, spelling_of
-from daejax.symbolic.expressions import TIME, Expr
+from daejax.symbolic.expressions import TIME, Expr, derivative_of
 from daejax.symbolic.flat import ByVariable
 from daejax.symbolic.index_reduction import impulse_symbol
 from daejax.symbolic.lift_nonlinear import guarded_value
-from daejax.symbolic.lower import scalars
 
 # What a move counts in the metric of the projection if it changes no normal.
 _FLAT = 1e-4

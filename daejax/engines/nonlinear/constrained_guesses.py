@@ -9,10 +9,9 @@ from daejax.engines.nonlinear.prepare import TimedSeries
 from daejax.model.model import Values
 from daejax.numerics.arrays import Matrix, stop_gradient
 from daejax.numerics.backend import scan, xp
+from daejax.symbolic.coefficients import scalars
 from daejax.symbolic.constrained_system import ConstrainedSystem
-from daejax.symbolic.expressions import TIME, Expr, evaluate
-from daejax.symbolic.index_reduction import derivative_symbol
-from daejax.symbolic.lower import scalars
+from daejax.symbolic.expressions import TIME, Expr, derivative_symbol, evaluate
 
 _DIRECTIONS, _PASSES = 6, 25
 # How much more a constraint counts than a measurement.

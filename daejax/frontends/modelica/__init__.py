@@ -37,10 +37,9 @@ from daejax.frontends.source_text import read_text
 from daejax.frontends.text import with_constants
 from daejax.model.model import Model
 from daejax.symbolic import limits
-from daejax.symbolic.conditions import derivative_of
-from daejax.symbolic.expressions import TIME, names
+from daejax.symbolic.coefficients import subscripted
+from daejax.symbolic.expressions import TIME, derivative_of, names
 from daejax.symbolic.flat import FlatModel, InitialSpec, Noise, Output, located
-from daejax.symbolic.lower import subscripted
 
 
 def from_modelica(

@@ -18,8 +18,7 @@ from daejax.frontends.modelica.values import operation
 from daejax.model.model import Model
 from daejax.model.start_conditions import FreeStates
 from daejax.model.systems.initial import Condition
-from daejax.symbolic.conditions import derivative_of
-from daejax.symbolic.expressions import Call, Expr, names, show
+from daejax.symbolic.expressions import Call, Expr, derivative_of, names, show
 from daejax.symbolic.flat import Equation, InitialSpec
 from daejax.symbolic.lower import EquationSystem
 
