@@ -84,7 +84,7 @@ def publish_other(script, work, result):
         for version, each in store("others", stored | {script: [work, result]}).items()
         for name, cells in each.items()
     ]
-    publish("others", ["script", "JAX", "work", "result"], rows)
+    publish("others", ["script", "JAX", "work", "result"], sorted(rows, key=lambda row: row[0]))
 
 
 class Targets(list):

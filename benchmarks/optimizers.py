@@ -2,7 +2,7 @@
 
     python benchmarks/optimizers.py [OPTIMISER ...]
 
-Each start is up to 100 times off in each positive parameter.
+Each start is up to 100 times off in each positive parameter. A run of them all rewrites the table.
 The exit status is 1 unless the default is as reliable as the others, and takes the least time.
 """
 
@@ -11,7 +11,7 @@ from functools import partial
 
 import jax
 import numpy as np
-from figures import HERE, RECORDS, Targets, publish, seconds_of
+from figures import HERE, RECORDS, Targets, publish, seconds_of, store
 
 import daejax as dj
 
@@ -99,7 +99,11 @@ if __name__ == "__main__":
         [label, *(f"{n:.0f} of {STARTS}, {steps:.0f} steps, {t:.1f} s" for n, steps, t in each)]
         for label, each in found.items()
     ]
-    publish("optimizers", ["record", *(f"`{name}`" for name in names)], rows)
+    if not sys.argv[1:]:
+        stored = store("optimizers", rows)
+        rows = [[row[0], version, *row[1:]] for version, each in stored.items() for row in each]
+        rows.sort(key=lambda row: list(found).index(row[0]))
+        publish("optimizers", ["record", "JAX", *(f"`{name}`" for name in names)], rows)
     reached, _, seconds = np.sum(list(found.values()), axis=0).T
     targets.check(reached[0] == reached.max(), f"fits that reach the best: {reached}")
     targets.check(seconds[0] == seconds.min(), f"seconds: {seconds.round(1)}")

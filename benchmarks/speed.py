@@ -23,7 +23,7 @@ from figures import (
     ratio,
     seconds_of,
     store,
-)  # fmt: skip
+)
 
 import daejax as dj
 
