@@ -9,7 +9,7 @@ import scipy  # Its parts load when they are first used.
 
 from daejax.errors import DataError, ModelError
 from daejax.fitting.result import Fit
-from daejax.model.systems.initial import Diffuse
+from daejax.inference.select_engine import starts_diffuse
 
 # Two searches that reach the same optimum agree in twice the log-likelihood to within this.
 _SAME = 1e-4
@@ -84,7 +84,8 @@ def compare(fits: Mapping[str, Fit]) -> Comparison:
     Raises:
         DataError: If the fits are of different data, or condition on different samples.
         ModelError: If a fit is a batch, has a prior or Huber's threshold, or stopped short of its
-            highest likelihood; or if the models differ in their number of `Diffuse()` states.
+            highest likelihood; or if the fits differ in `outliers`, or in their number of
+            `Diffuse()` states.
     """
     if not isinstance(fits, Mapping) or not fits:
         raise ModelError(
@@ -184,5 +185,4 @@ def _require_same_data(fits: Mapping[str, Fit]) -> None:
 
 def _diffuse_states(fit: Fit) -> int:
     assert fit.model is not None
-    diffuse = isinstance(fit.model.generic_systems()[0].initial, Diffuse)
-    return fit.model.structure.n_states if diffuse else 0
+    return fit.model.structure.n_states if starts_diffuse(fit.model) else 0

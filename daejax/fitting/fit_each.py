@@ -86,6 +86,7 @@ def fit_each(
         )
     filtered = for_filter(model, options)
     if outliers is not None:
+        group_by_shape(filtered, datasets)  # Refuse spectra before the plain fits, and not after.
         shared = dict(start=start, prior=prior, method=method, burn_in=burn_in, devices=devices)
         plain = partial(fit_each, model, progress=progress, chunk=chunk, **shared)
         start = robust_start(plain, model, datasets, start)

@@ -1,5 +1,6 @@
 """Statistics count what the data determine. The answers are those of linear regressions."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -133,3 +134,16 @@ def test_compare_takes_named_single_fits(known):
             dj.compare(fits)
     with pytest.warns(UserWarning, match="cannot be checked"):
         dj.compare({"a": batch[0], "b": batch[1]})
+
+
+def test_fits_of_nonlinear_models_are_compared():
+    # Only the kind of the model matters here, so a linear fit lends its numbers.
+    linear, cubic = dj.fit(model("b", b=dj.Param(1.0)), DATA), "b - x^3"
+    known, estimated = (
+        replace(linear, model=model(cubic, initial=initial, b=dj.Param(1.0)))
+        for initial in (None, dj.Estimated())
+    )
+    assert dj.compare({"a": known, "b": estimated})["b"].log_likelihood == linear.log_likelihood
+    diffuse = replace(linear, model=model("b", initial=dj.Diffuse(), b=dj.Param(1.0)))
+    with pytest.raises(dj.ModelError, match=r"different numbers of Diffuse\(\) states"):
+        dj.likelihood_ratio(known, diffuse)

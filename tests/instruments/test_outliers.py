@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 import daejax as dj
 from daejax import cli
 from daejax.engines.gross_errors import plausible
+from daejax.engines.options import Options
+from daejax.inference.select_engine import for_filter
 
 RANDOM, COUNT, SHARE = np.random.default_rng(0), 150, 0.03
 T, SPOILED = 0.2 * np.arange(COUNT), [0, 40, 41, 90, 149]
@@ -152,3 +154,16 @@ def test_gross_errors_are_implausible_also_at_the_ends_and_beside_gaps():
 def test_what_the_filter_cannot_do_is_refused(initial, data, options, message):
     with pytest.raises(dj.ModelError, match=message):
         dj.log_likelihood(model_of(initial), {}, data, **options)
+
+
+def test_many_fits_of_spectra_are_refused_too():
+    with pytest.raises(dj.ModelError, match="samples in time"):
+        dj.fit_each(model_of(KNOWN), [dj.FrequencyData.from_time(dj.Data(T, T))], outliers=0.02)
+
+
+def test_a_model_with_derived_variables_is_built_once_for_its_parameters():
+    model = model_of(KNOWN, "der(x) = a * (20 - x) + s * w\nloss = a * x^2")
+    options = Options(None, outliers=SHARE)
+    first = for_filter(model, options)
+    assert first.nonlinear is not None and for_filter(model, options) is first
+    assert for_filter(model.fix(a=2.0), options).params["a"] == 2
