@@ -81,6 +81,5 @@ def _with(evaluator: Any, refinement: Any, halved: bool) -> Any:
     options = eqx.tree_at(lambda each: each.refinement, options, np.asarray(1.0 + halved))
     if isinstance(evaluator, ForwardEvaluator | PopulationEvaluator):
         return evaluator.with_options(options)
-    options = options.with_method(method_of(options))
-    cost = eqx.tree_at(lambda cost: cost.likelihood.options, evaluator.cost, options)
+    cost = evaluator.cost.with_options(options.with_method(method_of(options)))
     return ObjectiveEvaluator(cost, evaluator.traced, evaluator.watch)

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Float
 
+from daejax.engines.options import Options
 from daejax.engines.pointwise import LogLikelihood
 from daejax.errors import ModelError
 from daejax.inference.likelihood import Likelihood, population_values
@@ -38,11 +39,23 @@ class Cost(eqx.Module):
             return with_vector(self.known, *self.layout, theta)
         return self.known | self.layout.unflatten(theta)
 
+    @property
+    def has_prior(self) -> bool:
+        return bool(self.priors) or self.prior is not None
+
+    @property
+    def priors_run_on_numpy(self) -> bool:
+        """Whether every prior has derivatives in forward mode, which dual numbers need."""
+        functions = self.prior, *(each.log_prob for each in self.priors.values())
+        return all(getattr(each, "has_forward_mode", True) for each in functions)
+
+    def with_options(self, options: Options) -> "Cost":
+        """The same cost under other settings of the filter."""
+        return eqx.tree_at(lambda cost: cost.likelihood.options, self, options)
+
     def numpy_work(self) -> Work:
         """What one evaluation takes on NumPy."""
-        functions = self.prior, *(each.log_prob for each in self.priors.values())
-        forward = all(getattr(each, "has_forward_mode", True) for each in functions)
-        plain = forward and self.likelihood.effects is None
+        plain = self.priors_run_on_numpy and self.likelihood.effects is None
         return self.likelihood.numpy_work() if plain else NEVER
 
     def log_prior(self, theta: Matrix) -> Matrix:

@@ -73,7 +73,7 @@ class DualEvaluator:
         return cost, gradient
 
     def _prior_curvature(self, theta: Any) -> Any:
-        if not self.cost.priors and self.cost.prior is None:
+        if not self.cost.has_prior:
             return 0.0
         return -_second_order(lambda x: (self.cost.log_prior(x),), theta, len(theta) + 1)[2]
 

@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -49,13 +47,11 @@ class Experiment:
 
     @staticmethod
     def each_of(cost: Cost) -> list["Experiment"]:
-        found = []
-        for group in cost.likelihood.groups:
-            for i, member in enumerate(group.members):
-                own = jax.tree.map(lambda x, i=i: x[i, ...], group.stacked)
-                record = group.shared if own is None else eqx.combine(group.shared, own)
-                found.append(Experiment(cost, record, member))
-        return found
+        return [
+            Experiment(cost, group.record(i), member)
+            for group in cost.likelihood.groups
+            for i, member in enumerate(group.members)
+        ]
 
     def problem(self, unknowns: Vector, free: int, options: Options) -> Problem:
         """With derivatives in the unknowns, and room for those in so many more numbers."""

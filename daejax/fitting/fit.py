@@ -32,7 +32,7 @@ from daejax.numerics.optimize.minimize import Found, Status, search
 from daejax.numerics.optimize.transforms import BoundsTransform
 from daejax.spellings import FIT_KEYWORDS, advising
 
-# Further starts lie up to this far from the first in the chart: a factor of 10.
+# Further starts lie up to this far from the first in the unbounded coordinates: a factor of 10.
 _SCATTER = np.log(10.0)
 
 
@@ -140,7 +140,7 @@ def evaluator_for(
     """The `Evaluator` that suits a cost, inside a trace or outside."""
     eager = is_concrete(cost, transform, theta) and not is_staging()
     if cost.likelihood.effects is not None:
-        if eager and PopulationEvaluator.serves(cost):
+        if eager and cost.priors_run_on_numpy:
             return PopulationEvaluator(cost, transform, watch)
     elif eager and cost.likelihood.model.nonlinear is not None and ForwardEvaluator.serves(cost):
         return ForwardEvaluator(cost, transform, watch)
@@ -216,10 +216,8 @@ def _best(evaluator: Any, transform: BoundsTransform, theta: Any, settings: Sett
     def from_offset(offset: Any) -> Found:
         start = xp.where(offset == 0, theta, transform.move(theta, offset))
         steps = 0
-        if isinstance(evaluator, ForwardEvaluator) and settings.optimizer in (
-            "auto",
-            "gauss-newton",
-        ):
+        scoring = settings.optimizer in ("auto", "gauss-newton")
+        if scoring and isinstance(evaluator, ForwardEvaluator):
             start, steps = evaluator.approach(transform, start, settings.max_steps)
         found = search(evaluator, transform, start, settings.optimizer, settings.max_steps - steps)
         if (

@@ -11,7 +11,6 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from daejax.engines.nonlinear.initial_state import Trial
@@ -55,11 +54,9 @@ class ForwardEvaluator(DualEvaluator):
     @staticmethod
     def serves(cost: Cost) -> bool:
         """Whether a concrete cost of a nonlinear model has few enough unknowns, on one device."""
-        functions = cost.prior, *(each.log_prob for each in cost.priors.values())
-        forward = all(getattr(each, "has_forward_mode", True) for each in functions)
-        record = cost.likelihood.groups[0].first_record()
+        record = cost.likelihood.groups[0].record(0)
         few = 0 < record.lanes <= MOST_LANES
-        return forward and few and not cost.likelihood.placement.local
+        return cost.priors_run_on_numpy and few and not cost.likelihood.placement.local
 
     @property
     def options(self) -> Options:
@@ -68,7 +65,7 @@ class ForwardEvaluator(DualEvaluator):
     def with_options(self, options: Options) -> "ForwardEvaluator":
         """The same with other steps. It remembers the first states that were found."""
         other = copy.copy(self)
-        other.cost = eqx.tree_at(lambda cost: cost.likelihood.options, self.cost, options)
+        other.cost = self.cost.with_options(options)
         return other
 
     def gradient(self, theta: Any) -> tuple[Any, Any]:
@@ -199,7 +196,7 @@ class ForwardEvaluator(DualEvaluator):
         k = len(theta)
         size = max(k, 1 + max(each.max() for each in places))
         cost, gradient, curvature = 0.0, np.zeros(size), np.zeros((size, size))
-        if self.cost.priors or self.cost.prior is not None:
+        if self.cost.has_prior:
             prior = self.cost.log_prior(Dual(theta, np.eye(k)))
             cost, gradient[:k] = -value_of(prior), -derivative(prior, k)
             curvature[:k, :k] = self._prior_curvature(theta)

@@ -66,18 +66,12 @@ class PopulationEvaluator(DualEvaluator):
         self.fresh: list[_Visit] = []
         self.failures: list[Any] = []
 
-    @staticmethod
-    def serves(cost: Cost) -> bool:
-        """Whether the priors of a concrete cost have derivatives on NumPy."""
-        functions = cost.prior, *(each.log_prob for each in cost.priors.values())
-        return all(getattr(each, "has_forward_mode", True) for each in functions)
-
     def with_options(self, options: Options) -> "PopulationEvaluator":
         """The same with other steps. It remembers the draws that were found."""
         other = copy.copy(self)
         if not eqx.tree_equal(options, self.cost.likelihood.options):
             other.fresh = []
-        other.cost = eqx.tree_at(lambda cost: cost.likelihood.options, self.cost, options)
+        other.cost = self.cost.with_options(options)
         return other
 
     def gradient(self, theta: Any) -> tuple[Any, Any]:
@@ -173,7 +167,7 @@ class PopulationEvaluator(DualEvaluator):
         theta, jacobian = found.theta, found.jacobian
         cost, gradient = found.costs.sum(), found.marginal.gradient.sum(axis=0) @ jacobian
         information = jacobian.T @ found.marginal.information.sum(axis=0) @ jacobian
-        if self.cost.priors or self.cost.prior is not None:
+        if self.cost.has_prior:
             with on_numpy():
                 prior = self.cost.log_prior(Dual(theta, np.eye(len(theta))))
             cost, gradient = cost - value_of(prior), gradient - derivative(prior, len(theta))
@@ -184,5 +178,7 @@ class PopulationEvaluator(DualEvaluator):
 def _better(found: _Visit, other: _Visit) -> _Visit:
     """Of two visits to one place, the better result for each member."""
     chosen = (other.costs < found.costs - _DIFFERENT) | (found.modes.failure != 0)
-    modes, costs = where_members(chosen, other[1:3], found[1:3])
-    return found._replace(modes=modes, marginal=costs)
+    modes = where_members(chosen, other.modes, found.modes)
+    return found._replace(
+        modes=modes, marginal=where_members(chosen, other.marginal, found.marginal)
+    )

@@ -18,6 +18,8 @@ from daejax.numerics.optimize.transforms import BoundsTransform
 
 # The walk aims at steps of this much in the root of the deviance, and gives up this far out.
 _STRIDE, _REACH, _POINTS = 0.4, 45.0, 40
+# If its points run out beyond this distance, the data still count as setting no limit.
+_FAR = 12.0
 
 
 class Profile(eqx.Module):
@@ -98,7 +100,7 @@ def profile(result: Fit, name: str, *, level: float = 0.95) -> Profile:
 
 
 class _Walk:
-    """Steps along one coordinate of the chart, and keeps the points that it visits."""
+    """Steps along one unbounded coordinate, and keeps the points that it visits."""
 
     def __init__(
         self, evaluator: Evaluator, result: Fit, index: int, transform: BoundsTransform
@@ -117,6 +119,7 @@ class _Walk:
 
     def end(self, side: int, target: float) -> float:
         """Where the root of the deviance reaches `target`, on one side."""
+        bound = float((self.transform.upper if side > 0 else self.transform.lower)[self.index])
         self.latest, position, root, step = self.origin, 0.0, 0.0, self.first_step
         for _ in range(_POINTS):
             reached = self.root(position + side * step)
@@ -135,16 +138,9 @@ class _Walk:
                 return self.value(float(crossing))  # type: ignore[arg-type]
             position, gain, root = position + side * step, reached - root, reached
             if abs(position) > _REACH:
-                return float(
-                    (self.transform.upper if side > 0 else self.transform.lower)[self.index]
-                )
+                return bound
             step = min(step * np.clip(_STRIDE / max(gain, 1e-9), 0.5, 2.0), 3.0)
-        far = abs(position) > 12
-        return (
-            float((self.transform.upper if side > 0 else self.transform.lower)[self.index])
-            if far
-            else np.nan
-        )
+        return bound if abs(position) > _FAR else np.nan
 
     def value(self, position: float) -> float:
         return float(self.transform.move(self.origin, position * self.axis)[self.index])

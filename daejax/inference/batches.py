@@ -91,9 +91,11 @@ class Group(eqx.Module):
             lambda x: x[:count], run((shared, self.shared), (per_experiment, self.stacked))
         )
 
-    def first_record(self) -> Any:
-        """One member, whose shapes are those of all."""
-        return eqx.combine(self.shared, _member(self.stacked, 0)) if self.stacked else self.shared
+    def record(self, index: int) -> Any:
+        """That of one member. All have the same shapes."""
+        if self.stacked is None:
+            return self.shared
+        return eqx.combine(self.shared, _member(self.stacked, index))
 
     def observations(self, burn_in: int) -> Any:
         count = len(self.members)

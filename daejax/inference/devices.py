@@ -44,7 +44,7 @@ class Placement(NamedTuple):
         return Mesh(np.array(self.local), (AXIS,)) if self.local else None
 
     def total(self, tree: Any) -> Any:
-        """The sum over the processes of each array; of an `LogLikelihood`'s failure, the worst."""
+        """The sum over the processes of each array; of a `LogLikelihood`'s failure, the worst."""
         if self.processes == 1:
             return tree
         from jax.experimental.multihost_utils import process_allgather

@@ -83,7 +83,7 @@ class Likelihood(eqx.Module):
         # A user's own function cannot run in lockstep.
         together, works = getattr(self.model.system, "runs_on_numpy", False), []
         for group in self.groups:
-            record, count = group.first_record(), len(group.members)
+            record, count = group.record(0), len(group.members)
             one = group.engine.numpy_work(self.model, record, self.options)
             calls = _LOCKSTEP if together and len(record.seen) < _LONG else _ALONE * count
             works.append(Work(calls * one.calls, _ARITHMETIC * count * one.arithmetic))
@@ -113,7 +113,7 @@ class Likelihood(eqx.Module):
             return NEVER
         works = []
         for group in self.groups:
-            one = group.engine.numpy_work(self.model, group.first_record(), self.options)
+            one = group.engine.numpy_work(self.model, group.record(0), self.options)
             works += [one] * len(group.members)
         return Work.total(works)
 

@@ -82,6 +82,8 @@ class Lockstep(NDArrayOperatorsMixin):
         return int(_agreed(self.runs.astype(int)))
 
     def __index__(self) -> int:
+        if self.ndim:  # As an integer, an array of one index would lose its axis.
+            raise TypeError("Only a scalar is an index.")
         return _agreed(self.runs).__index__()
 
     # The commonest operators skip NumPy's dispatch.

@@ -97,7 +97,7 @@ def numpy_work(model: Model, record: PreparedSpectra, options: Options) -> Work:
 def innovations(model: Model, values: Values, record: PreparedSpectra, options: Options) -> Matrix:
     """Rows by trials by outputs. The real and the imaginary parts each have variance 1."""
     found = terms(model, values, record, options)
-    scaled = xp.where(found.used, found.errors * 1 / xp.sqrt(found.variances), xp.nan)
+    scaled = xp.where(found.used, found.errors / xp.sqrt(found.variances), xp.nan)
     return (scaled[:, ::2] + 1j * scaled[:, 1::2]).reshape(record.y.shape)
 
 

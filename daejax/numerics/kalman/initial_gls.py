@@ -23,7 +23,7 @@ class Regression(NamedTuple):
     """The minimum of `|rows @ [1, beta]|^2`.
 
     Attributes:
-        cov_factor: `spread @ spread'` is the covariance of `beta`, where it is determined.
+        cov_factor: Times its transpose, it is the covariance of `beta`, where it is determined.
         null_space: Columns that span the directions which are not determined. The rest are zero.
         log_det: Of the normal matrix, over the determined directions.
     """
