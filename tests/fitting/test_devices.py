@@ -1,33 +1,18 @@
 """Several devices, several processes, and lowering for a GPU."""
 
-import json
-import os
 import re
-import socket
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import daejax as dj
+from tests.fitting.two_processes import figures_of_two_processes
 from tests.models import ou, ou_data, ou_pointwise
 from tests.oracles import RandomDAE
 
 LENGTHS = [200, 150, 180, 120, 160]
 WORKER = f"""
-import json, sys
-import jax
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 2)
-address, rank = sys.argv[1], int(sys.argv[2])
-jax.distributed.initialize(
-    address, num_processes=2, process_id=rank, coordinator_bind_address=address,
-    cluster_detection_method="deactivate", initialization_timeout=120,
-)
-import daejax as dj
 from tests.models import ou, ou_data
 
 own = [ou_data(seed, samples) for seed, samples in list(enumerate({LENGTHS}))[rank::2]]
@@ -36,31 +21,12 @@ value = dj.log_likelihood(ou(), {{}}, own, devices=jax.devices())
 each = dj.fit_each(ou(), own[:2], devices=jax.devices()).log_likelihood if rank else [0.0]
 figures = [len(jax.devices()), value, result.objective, result.n_observations]
 figures += [*result.std_errors.values(), each[-1]]
-print(json.dumps([float(figure) for figure in figures]))
 """
 
 
 @pytest.mark.slow
 def test_two_processes_with_two_devices_each_equal_one_device():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
-    options = dict(
-        cwd=Path(__file__).parents[2], env=environment, stdout=subprocess.PIPE, text=True
-    )
-    workers = [
-        subprocess.Popen([sys.executable, "-c", WORKER, address, str(rank)], **options)
-        for rank in (0, 1)
-    ]
-    try:
-        outputs = [worker.communicate(timeout=400)[0] for worker in workers]
-    finally:
-        for worker in workers:
-            worker.kill()
-    first, second = (
-        json.loads(re.findall(r"^\[[\d-].*", output, re.MULTILINE)[-1]) for output in outputs
-    )
+    first, second = figures_of_two_processes(WORKER)
     datasets = [ou_data(seed, samples) for seed, samples in enumerate(LENGTHS)]
     alone = dj.fit(ou(), datasets, prior=lambda p: -(p["a"] ** 2))
     value = sum(ou_pointwise(ou().params, each).sum() for each in datasets)

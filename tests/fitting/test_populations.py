@@ -1,10 +1,6 @@
 """Fits with random effects, and all that takes such a fit."""
 
 import json
-import os
-import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import jax
@@ -16,6 +12,7 @@ import scipy.stats
 
 import daejax as dj
 from daejax import cli
+from tests.fitting.two_processes import figures_of_two_processes
 from tests.populations import (
     anova,
     anova_log_likelihood,
@@ -295,43 +292,18 @@ def test_theophylline_from_the_shell(real_data, tmp_path, monkeypatch, capsys):
 
 
 WORKER = """
-import json, sys
-import jax
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 2)
-address, rank = sys.argv[1], int(sys.argv[2])
-jax.distributed.initialize(
-    address, num_processes=2, process_id=rank, coordinator_bind_address=address,
-    cluster_detection_method="deactivate", initialization_timeout=120,
-)
-import daejax as dj
 from tests.populations import level_model, levels
 
 own = [levels(3)[1][:3], levels(3)[1][3:]][rank]
 result = dj.fit(level_model(), own, devices=jax.devices())
 value = dj.log_likelihood(result.model, result.params, own, devices=jax.devices())
 figures = [value, result.std_errors["mu"], result.shrinkage["mu"], *result.individual["mu"]]
-print(json.dumps([float(figure) for figure in figures]))
 """
 
 
 @pytest.mark.slow
 def test_two_processes_with_two_devices_each():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
-    options = dict(cwd=Path(__file__).parents[2], env=environment, stdout=subprocess.PIPE)
-    workers = [
-        subprocess.Popen([sys.executable, "-c", WORKER, address, str(rank)], **options)
-        for rank in (0, 1)
-    ]
-    try:
-        outputs = [worker.communicate(timeout=200)[0] for worker in workers]
-    finally:
-        for worker in workers:
-            worker.kill()
     value, error = anova_log_likelihood(Y, MU, R, SD), Y.mean(axis=1).std() / 2
-    for output, own in zip(outputs, (OWN[:3], OWN[3:]), strict=True):
+    for figures, own in zip(figures_of_two_processes(WORKER), (OWN[:3], OWN[3:]), strict=True):
         expected = [value, error, 1 - OWN.std() / SD, *own]
-        np.testing.assert_allclose(json.loads(output.splitlines()[-1]), expected, rtol=1e-5)
+        np.testing.assert_allclose(figures, expected, rtol=1e-5)
