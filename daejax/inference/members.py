@@ -11,11 +11,12 @@ from daejax.engines.options import Options
 from daejax.errors import ModelError
 from daejax.inference.laplace import marginal
 from daejax.inference.likelihood import Likelihood, experiments, population_values
-from daejax.inference.member_search import Modes, explain_members, find_modes
+from daejax.inference.member_search import Modes, curvature, explain_members, find_modes
 from daejax.inference.random_effects import RandomEffects
 from daejax.inference.uncertainty import Uncertainty
 from daejax.model.model import Model, Values
 from daejax.model.systems.params import deviation_name
+from daejax.numerics import linalg
 from daejax.numerics.arrays import Matrix, array_namespace, is_concrete
 from daejax.numerics.optimize.transforms import ParameterVector
 
@@ -44,7 +45,8 @@ def member_uncertainties(
     """For each data set, the uncertainty of its own values and of the other unknowns.
 
     It adds that of the draws, given the population's values, to what those values' own uncertainty
-    causes. It fails as `member_params` does.
+    causes. A deviation at its bound counts as lying one deviation of its own above it. It fails
+    as `member_params` does.
     """
     effects = RandomEffects.of(model)
     assert effects is not None
@@ -56,6 +58,8 @@ def member_uncertainties(
     links = (
         jacobian[:q] + modes.draws[..., None] * jacobian[m:] + s[:, None] * found.shifts @ jacobian
     )
+    wide = s + xp.maximum(jacobian[m:] @ fitted.off_bound, 0.0)
+    given = _errors_of_links(modes, s, wide)
     chosen = _selection(effects, fitted.layout)[:m]
     places, estimated = chosen.argmax(axis=1), chosen.any(axis=1)
 
@@ -64,9 +68,9 @@ def member_uncertainties(
 
     def of_member(i: int) -> Uncertainty:
         G = xp.vstack([slopes[i][:, None] * links[i], chosen[q:]])
-        draws = np.eye(m, q) * slopes[i] * s
-        covariance = G @ fitted.covariance @ G.T + draws @ found.covariance[i] @ draws.T
-        scale = xp.where(estimated[:q], jacobian[:q] @ fitted.scale, s) * slopes[i]
+        draws = np.eye(m, q) * slopes[i]
+        covariance = G @ fitted.covariance @ G.T + draws @ given[i] @ draws.T
+        scale = xp.where(estimated[:q], jacobian[:q] @ fitted.scale, wide) * slopes[i]
         return replace(
             fitted,
             estimate=xp.append(own[i], of_others(fitted.estimate)),
@@ -97,6 +101,18 @@ def coordinates_jacobian(
     slopes = xp.append(slope, np.ones(len(chosen) - len(slope)))
     with np.errstate(all="ignore"):
         return xp.where(chosen > 0, 1 / slopes[:, None], 0.0)
+
+
+def _errors_of_links(modes: Modes, s: Any, wide: Any) -> Float[Matrix, "members q q"]:
+    """The mean square errors of the links that were found with the deviations `s`, if `wide` hold.
+
+    They are the covariance given the record, and the square of how far the mode would move.
+    """
+    xp = array_namespace(modes, s, wide)
+    inverse = linalg.inv(curvature(modes.expansion, wide))
+    pull = wide * modes.expansion.gradient[:, : len(s)] + modes.z * s / xp.where(wide > 0, wide, 1)
+    move = inverse @ pull[..., None]
+    return (inverse + move @ move.mT) * wide * wide[:, None]
 
 
 def _selection(effects: RandomEffects, layout: ParameterVector) -> Float[np.ndarray, "n k"]:

@@ -3,6 +3,10 @@
 By the law of total variance, an estimate with mean `m(theta)` and variance `v(theta)` has the
 variance `v + J C J'`, where `J = dm / dtheta` and `C` is the covariance of the parameters. `J`
 comes from central differences, which serve every engine with the program that it already has.
+
+A noise level of zero has no effect of the first order, although the data may allow a good deal of
+noise. So for each unknown at a bound, the estimate is also computed one deviation off the bound.
+What `v` gains there is added, and so is the square of the change of `m` that `J` leaves out.
 """
 
 import warnings
@@ -60,6 +64,13 @@ class Uncertainty(eqx.Module):
     def params(self) -> Values:
         """The estimates by name."""
         return self.layout.unflatten(self.estimate)
+
+    @property
+    def off_bound(self) -> Float[Matrix, " k"]:
+        """For an unknown at a bound, a step of one deviation away from it. Otherwise 0."""
+        xp = array_namespace(self)
+        variances = xp.nan_to_num(xp.diagonal(self.covariance))
+        return self.inward * xp.sqrt(xp.maximum(variances, 0.0))
 
     def check(self, model: Model) -> None:
         """Raise a `ModelError` unless this gives a band under `model`. A batch only warns."""
@@ -163,9 +174,12 @@ def propagate(
         The same means. A deviation is infinite where the estimate changes along a flat direction
         or cannot be computed beside the estimates, and NaN if the fit has no covariance.
     """
-    up, down = fitted.steps()
-    axes = np.eye(len(up))
-    shifts = array_namespace(fitted).vstack([np.zeros(len(up)), axes * up, -axes * down])
+    xp, (up, down) = array_namespace(fitted), fitted.steps()
+    axes, at_bound = np.eye(len(up)), fitted.inward != 0
+    # At a bound the difference takes one side, which leaves a call for the deviation off it.
+    first = xp.where(at_bound, up - down, up)
+    second = xp.where(at_bound, fitted.off_bound, -down)
+    shifts = xp.vstack([np.zeros(len(up)), axes * first, axes * second])
 
     def at(theta: Matrix) -> Moments:
         return moments(values | fitted.layout.unflatten(theta), *arguments)
@@ -175,7 +189,7 @@ def propagate(
         every = stack_trees(map(at, points))
     else:
         every = jax.lax.map(at, points)
-    widths = (up + down) / fitted.scale
+    widths = xp.where(at_bound, first, first - second) / fitted.scale
     std = _total_std(every.mean, every.std, widths, fitted)
     y_std = _total_std(every.y_mean, every.y_std, widths, fitted)
     found = jax.tree.map(lambda x: x[0], every)._replace(std=std, y_std=y_std)
@@ -189,18 +203,27 @@ def _total_std(
     widths: Float[Matrix, " k"],
     fitted: Uncertainty,
 ) -> Float[Matrix, "times signals"]:
-    """From the tables at the estimates, then a step up in each unknown, then a step down."""
+    """From the tables at the estimates, then the first step in each unknown, then the second."""
     xp, k = array_namespace(means, fitted), len(widths)
     covariance = fitted.covariance / fitted.scale / fitted.scale[:, None]
     flat = fitted.flat / fitted.scale[:, None]
 
-    def slopes(tables: Matrix) -> Float[Matrix, "times signals k"]:
-        change = tables[1 : 1 + k] - tables[1 + k :]
-        return xp.moveaxis(change, 0, -1) / widths
+    at_bound = fitted.inward != 0
 
-    J = slopes(means)
-    variance = stds[0] ** 2 + xp.maximum((J @ covariance * J).sum(axis=-1), 0.0)
-    undetermined = ~xp.isfinite(J).all(axis=-1)
+    def moved(tables: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+        """The three kinds of table, with the unknowns along a last axis."""
+        last = xp.moveaxis(tables, 0, -1)
+        return last[..., :1], last[..., 1 : 1 + k], last[..., 1 + k :]
+
+    def slopes(tables: Matrix) -> Float[Matrix, "times signals k"]:
+        centre, first, second = moved(tables)
+        return (first - xp.where(at_bound, centre, second)) / widths
+
+    J, (mean, _, mean_off), (std, _, std_off) = slopes(means), moved(means), moved(stds)
+    bend = mean_off - mean - J * fitted.off_bound / fitted.scale
+    beyond = xp.where(at_bound, xp.maximum(std_off**2 - std**2, 0.0) + bend**2, 0.0).sum(axis=-1)
+    variance = stds[0] ** 2 + xp.maximum((J @ covariance * J).sum(axis=-1), 0.0) + beyond
+    undetermined = ~xp.isfinite(J).all(axis=-1) | ~xp.isfinite(beyond)
     if not is_concrete(flat) or flat.any():
         size = xp.nan_to_num(abs(means[0]) + stds[0], posinf=0.0).max(axis=0)
         # An unknown noise level may leave the mean alone, and still leave the band open.

@@ -63,6 +63,20 @@ def test_a_member_with_no_measurement_adds_nothing_and_is_typical():
     )
 
 
+def test_a_deviation_of_zero_leaves_the_band_that_the_data_allow():
+    y, data = levels(1, spread=0.0)
+    result = dj.fit(level_model(dj.Param(2.0, random=positive(0.5)), 0.4).fix(mu=2.0), data)
+    assert result.at_bound == ("sd(mu)",)
+    # The curvature of the likelihood at zero gives the deviation of sd(mu).
+    information, offsets = 3 / 0.4**2, y.mean(axis=1) - 2
+    spread = 1 / (information - (information * offsets) ** 2).sum()
+    variance = 1 / (information + 1 / spread)
+    own, anyone = dj.smooth(result.model, result, [data[0], UNMEASURED])
+    expected = variance + (variance * information * offsets[0]) ** 2
+    np.testing.assert_allclose(own["x"].std ** 2, expected, rtol=1e-3)
+    np.testing.assert_allclose(anyone["x"].std ** 2, spread, rtol=1e-3)
+
+
 def test_estimates_and_diagnostics_use_each_members_values():
     result = level_fit()
 

@@ -142,6 +142,27 @@ def test_the_band_of_a_parameter_at_a_bound_ends_where_its_profile_does(sign):
     np.testing.assert_allclose(1.959964 * dj.smooth(model, result, data)["z"].std, end, rtol=1e-5)
 
 
+def test_a_noise_level_of_zero_leaves_the_band_that_the_data_allow():
+    model = dj.Model.from_equations(
+        "der(x) = s * w",
+        params=positive(s=0.1),
+        noise=["w"],
+        outputs=["x"],
+        output_std=0.1,
+        initial=dj.Known({}),
+    )
+    data = dj.Data(T, y := 0.1 * np.random.default_rng(1).normal(size=len(T)))
+    result = dj.fit(model, data)
+    assert result.at_bound == ("s",)
+    # The curvature of the likelihood at zero gives the deviation of s. If s were that large, the
+    # error of the estimate 0 would have the mean and the variance of the joint Gaussian.
+    walk = np.minimum(T, T[:, None])
+    K = walk / (np.trace(walk) / 0.1**2 - y @ walk @ y / 0.1**4)
+    gain = K @ np.linalg.inv(K + 0.1**2 * np.eye(len(T)))
+    expected = np.sqrt(np.diag(K - gain @ K) + (gain @ y) ** 2)
+    np.testing.assert_allclose(dj.smooth(model, result, data)["x"].std, expected, 1e-2, 1e-9)
+
+
 def test_each_experiment_has_the_uncertainty_of_its_own_value():
     model = ramp("der(x) = b * u", b=dj.Param(1.0, per_experiment=True))
     data = [line(2), line(3, seed=1).replace(u=np.full(len(T), 2.0), y_var=np.full(len(T), 0.03))]
