@@ -55,7 +55,7 @@ def settle_on_kinks(
         flatter[j] = steps[j] * (1 if variances[1] > variances[0] else -1)
     hessian = evaluator.point(theta + flatter).hessian
     point = point._replace(gradient=np.where(held, 0.0, point.gradient), hessian=hessian)
-    optimality = check_optimality(evaluator, transform, point)
+    optimality = check_optimality(evaluator, transform, point, theta)
     if optimality.saddle or (optimality.better != theta).any():
         return found
     return Found(point, optimality, np.asarray(int(Status.CONVERGED)), found.steps + more)

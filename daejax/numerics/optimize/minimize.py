@@ -69,7 +69,7 @@ def search(
     optimizer = evaluator.default_optimizer if optimizer == "auto" else optimizer
     xp, own = evaluator.xp, optimizer in ("trust-region", "gauss-newton")
     # A user's transformation keeps its schedule: it runs once, and may use every step.
-    once = not isinstance(optimizer, str)
+    once, origin = not isinstance(optimizer, str), theta
 
     def advance(state: _State, transform: BoundsTransform) -> tuple[Any, Any]:
         optimality, left = state.found.optimality, max_steps - state.found.steps
@@ -98,7 +98,7 @@ def search(
         sound = smooth & (point.cost < np.inf)
         safe = choose(sound, point, _nowhere(evaluator, theta).point)
         scaled = rescaled(transform._replace(scale=state.scale), safe)
-        optimality = check_optimality(evaluator, scaled, safe)
+        optimality = check_optimality(evaluator, scaled, safe, origin)
         status = _status(xp, point, optimality, sound, steps >= max_steps)
 
         escapes = (optimality.better != theta).any()

@@ -53,8 +53,10 @@ def rescaled(transform: BoundsTransform, point: Point) -> BoundsTransform:
     return transform._replace(scale=xp.where(useful, scale, transform.scale))
 
 
-def check_optimality(evaluator: Evaluator, transform: BoundsTransform, point: Point) -> Optimality:
-    """The verdict on a point with finite derivatives."""
+def check_optimality(
+    evaluator: Evaluator, transform: BoundsTransform, point: Point, origin: Any
+) -> Optimality:
+    """The verdict on a point with finite derivatives, which a search reached from `origin`."""
     xp, spread = evaluator.xp, _spread(point)
     # Ridges tend to be products of powers, which are straight where the transform is a logarithm.
     clear = abs(point.theta) * spread > 3
@@ -75,7 +77,7 @@ def check_optimality(evaluator: Evaluator, transform: BoundsTransform, point: Po
     ridges = xp.where(resting & (share > 0.01), projector / share, 0.0)
     ridges = ridges * ~_repeats(ridges)[:, None]
     roles, better = scan_flat_directions(
-        evaluator, logarithmic, point, _positive(charted), alone & resting, ridges
+        evaluator, logarithmic, point, _positive(charted), alone & resting, ridges, origin
     )
 
     free = ~transform.held & (roles == Identifiability.DETERMINED)
