@@ -59,7 +59,7 @@ def member_uncertainties(
         jacobian[:q] + modes.draws[..., None] * jacobian[m:] + s[:, None] * found.shifts @ jacobian
     )
     wide = s + xp.maximum(jacobian[m:] @ fitted.off_bound, 0.0)
-    given = _errors_of_links(modes, s, wide)
+    given, along_flat = _errors_of_links(modes, s, wide, jacobian[m:] @ fitted.flat)
     chosen = _selection(effects, fitted.layout)[:m]
     places, estimated = chosen.argmax(axis=1), chosen.any(axis=1)
 
@@ -81,6 +81,7 @@ def member_uncertainties(
             scale=xp.append(xp.where(scale > 0, scale, 1.0), of_others(fitted.scale)),
             inward=xp.append(np.zeros(q), of_others(fitted.inward)),
             layout=effects.moving,
+            flat_covariance=draws @ along_flat[i] @ draws.T,
         )
 
     return [of_member(i) for i in range(len(own))]
@@ -103,16 +104,22 @@ def coordinates_jacobian(
         return xp.where(chosen > 0, 1 / slopes[:, None], 0.0)
 
 
-def _errors_of_links(modes: Modes, s: Any, wide: Any) -> Float[Matrix, "members q q"]:
+def _errors_of_links(
+    modes: Modes, s: Any, wide: Any, changes: Float[Matrix, "q directions"]
+) -> tuple[Float[Matrix, "members q q"], Float[Matrix, "members directions q q"]]:
     """The mean square errors of the links that were found with the deviations `s`, if `wide` hold.
 
-    They are the covariance given the record, and the square of how far the mode would move.
+    They are the covariance given the record, and the square of how far the mode would move. The
+    second result has the derivatives of that covariance along `changes` of the deviations.
     """
-    xp = array_namespace(modes, s, wide)
-    inverse = linalg.inv(curvature(modes.expansion, wide))
-    pull = wide * modes.expansion.gradient[:, : len(s)] + modes.z * s / xp.where(wide > 0, wide, 1)
-    move = inverse @ pull[..., None]
-    return (inverse + move @ move.mT) * wide * wide[:, None]
+    xp = array_namespace(modes, s, wide, changes)
+    divisor = xp.where(wide > 0, wide, 1.0)
+    spread = wide[:, None] * linalg.inv(curvature(modes.expansion, wide))
+    move = (
+        spread @ (wide * modes.expansion.gradient[:, : len(s)] + modes.z * s / divisor)[..., None]
+    )
+    slopes = 2 * xp.einsum("mij,jd,mkj->mdik", spread, changes / divisor[:, None], spread)
+    return spread * wide + move @ move.mT, slopes
 
 
 def _selection(effects: RandomEffects, layout: ParameterVector) -> Float[np.ndarray, "n k"]:

@@ -48,6 +48,8 @@ class Uncertainty(eqx.Module):
         scale: A change of each unknown that matters: its standard error with the others held, or
             its size if it has none.
         inward: For an unknown at a bound, the sign of a step off it. Otherwise 0.
+        flat_covariance: For a member of a population, how much `covariance` changes along each
+            column of `flat`, with the deviations of the random effects.
     """
 
     estimate: Float[Matrix, "*batch k"]
@@ -59,6 +61,7 @@ class Uncertainty(eqx.Module):
     inward: Float[Matrix, "*batch k"]
     options: Options
     layout: ParameterVector = eqx.field(static=True)
+    flat_covariance: Float[Matrix, "directions k k"] | None = None
 
     @property
     def params(self) -> Values:
@@ -229,16 +232,26 @@ def _total_std(
         # An unknown noise level may leave the mean alone, and still leave the band open.
         undetermined |= _changes_along(flat, J, _ROUNDING * size)
         floor = _ROUNDING * (variance + _DEPENDS * size**2)
-        undetermined |= _changes_along(flat, slopes(stds**2), floor)
+        drawn = 0.0
+        if fitted.flat_covariance is not None:
+            own, floor = J / fitted.scale, floor + _DEPENDS * variance
+            drawn = xp.einsum("tsi,dij,tsj->tsd", own, fitted.flat_covariance, own)
+        undetermined |= _changes_along(flat, slopes(stds**2), floor, drawn)
     std = xp.where(undetermined & ~xp.isnan(stds[0]), np.inf, xp.sqrt(variance))
     return xp.where(xp.isnan(covariance).any(), np.nan, std)
 
 
 def _changes_along(
-    flat: Float[Matrix, "k directions"], slopes: Float[Matrix, "times signals k"], floor: Any
+    flat: Float[Matrix, "k directions"],
+    slopes: Float[Matrix, "times signals k"],
+    floor: Any,
+    besides: Any = 0.0,
 ) -> Matrix:
-    """Where the slope along the flat directions is more than the errors of both can explain."""
+    """Where the slope along the flat directions is more than the errors of both can explain.
+
+    `besides` is a further part of that slope, for each direction.
+    """
     xp = array_namespace(flat, slopes)
     whole = xp.nan_to_num(xp.linalg.norm(slopes, axis=-1))
     doubt = _DEPENDS * (whole + _DEPENDS * whole.max(axis=0)) + floor
-    return xp.linalg.norm(slopes @ flat, axis=-1) > doubt
+    return xp.linalg.norm(slopes @ flat + besides, axis=-1) > doubt

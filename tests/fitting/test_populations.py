@@ -77,6 +77,16 @@ def test_a_deviation_of_zero_leaves_the_band_that_the_data_allow():
     np.testing.assert_allclose(anyone["x"].std ** 2, spread, rtol=1e-3)
 
 
+def test_an_unidentified_deviation_leaves_the_band_of_a_new_member_open():
+    # With one sample of each member, only r^2 + sd(mu)^2 is determined.
+    y, data = levels(3, members=8, samples=1)
+    result = dj.fit(level_model(), data)
+    assert result.unidentified == ("r", "sd(mu)")
+    anyone = dj.smooth(result.model, result, UNMEASURED)
+    assert np.isinf(anyone.std).all()
+    np.testing.assert_allclose(anyone.y_std**2, y.var() * (1 + 1 / 8), rtol=1e-4)
+
+
 def test_estimates_and_diagnostics_use_each_members_values():
     result = level_fit()
 
