@@ -7,10 +7,8 @@ table in docs/benchmarks.md. By the root mean square error of each parameter, th
 unless:
 
 - With `outliers`, it is at most 1.3 times that of the plain fit on clean records.
-- Huber's threshold adds at most 15% for a capacity or a resistance on clean records. With errors
-  of 100 deviations, the worst of these is at most half as far off as the plain fit's worst. It
-  promises nothing for the noise, nor to be closer in each parameter: a plain fit that is far off
-  in three of them can be near in the fourth.
+- Huber's threshold adds at most 15% for a capacity or a resistance on clean records, and beats the
+  plain fit for these with errors of 100 deviations. It promises nothing for the noise.
 """
 
 import sys
@@ -52,8 +50,7 @@ def main(count=RECORDS):
         ratio = worst((kind, MIXTURE), (CLEAN, PLAIN), TRUE)
         targets.check(ratio <= 1.3, f"with {kind}: up to {ratio:.2f} times the clean error")
     targets.check(worst((CLEAN, HUBER), (CLEAN, PLAIN), DYNAMICS) <= 1.15, "Huber's when clean")
-    huber, plain = (max(errors[LARGE, fit][name] for name in DYNAMICS) for fit in (HUBER, PLAIN))
-    targets.check(huber <= plain / 2, f"Huber's when spoiled: {huber:.0%} against {plain:.0%}")
+    targets.check(worst((LARGE, HUBER), (LARGE, PLAIN), DYNAMICS) < 1, "Huber's when spoiled")
     if count == RECORDS:
         rows = [
             (*fit, span([each[name] for name in DYNAMICS]), f"{each['s']:.1%}", f"{each['r']:.1%}")
