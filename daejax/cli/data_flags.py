@@ -13,6 +13,7 @@ from daejax.data.holds import HOLD_DEGREES
 from daejax.errors import DataError, listing
 from daejax.model.model import Model
 from daejax.readers.frequency import is_sweep
+from daejax.readers.options import Signals
 from daejax.readers.time_series import read_data
 
 _OPTIONS = tuple(inspect.signature(read_data).parameters)[1:]
@@ -110,9 +111,12 @@ def options_of(
     for given, rival in (("time", "dt"), ("dt", "time")):
         if given in flags:
             options.pop(rival, None)
-    for name in ("inputs", "outputs"):
-        if name in flags:
-            flags[name] = _columns(flags[name], getattr(model, name), options[name])
+    for side, listed in (("inputs", "hold"), ("outputs", "y_var")):
+        names = getattr(model, side)
+        if isinstance(options.get(listed), list) and not flags.keys().isdisjoint((side, listed)):
+            options[listed] = _by_name(options[listed], options[side], names)
+        if side in flags:
+            flags[side] = _columns(flags[side], names, options[side])
     if "hold" in flags:
         flags["hold"] = _holds(flags["hold"], model.inputs, options.get("hold"))
     if "constants" in flags:
@@ -187,6 +191,16 @@ def _columns(given: Sequence[str], names: Sequence[str], before: Any) -> Any:
     return list(given)
 
 
+def _by_name(entries: list[Any], columns: Any, names: Sequence[str]) -> Any:
+    """A stored list follows the stored `columns`, whose order a flag need not keep.
+
+    Columns given by position meet the model's `names` in order. A list of the wrong length stays
+    as it is, for the reader to refuse.
+    """
+    own = Signals.of("columns", columns).names or names
+    return dict(zip(own, entries, strict=True)) if len(own) == len(entries) else entries
+
+
 def _hold(text: str) -> list[tuple[str, ...]]:
     """Each `NAME=HOLD` between commas, as a type for argparse. A bare hold has an empty name."""
     pairs = [part.strip().rpartition("=")[::2] for part in text.split(",")]
@@ -204,9 +218,7 @@ def _holds(given: Sequence[tuple[str, str]], names: Sequence[str], before: Any) 
         return before
     if isinstance(before, str):
         before = dict.fromkeys(names, before)
-    elif isinstance(before, list):
-        before = dict(zip(names, before, strict=False))
-    return {**before, **named}
+    return {**before, **named} if isinstance(before, Mapping) else before
 
 
 def _number_or_text(text: str) -> float | str:

@@ -79,6 +79,13 @@ def test_an_entry_of_the_cache_that_was_cut_short_is_replaced(smooth, tmp_path):
         ("--hold impulse", {"hold": "foh"}, "impulse"),
         ("--hold a=impulse", {}, {"a": "impulse", "b": "zoh"}),
         ("--hold a=impulse", {"hold": ["zoh", "foh"]}, {"a": "impulse", "b": "foh"}),
+        (
+            "--hold a=cubic",
+            {"inputs": ["b", "a"], "hold": ["impulse", "foh"]},
+            {"a": "cubic", "b": "impulse"},
+        ),
+        ("--inputs b,a", {"hold": ["impulse", "foh"]}, {"a": "impulse", "b": "foh"}),
+        ("--hold a=cubic", {"hold": ["foh"] * 3}, ["foh"] * 3),
         ("--hold foh --hold b=impulse", {}, {"a": "foh", "b": "impulse"}),
         ("--hold a=cubic,b=foh", {}, {"a": "cubic", "b": "foh"}),
     ],
@@ -87,3 +94,11 @@ def test_each_input_may_have_its_own_hold(words, stored, hold):
     arguments = parser().parse_args(["fit", *words.split(), "model.toml", "data.csv"])
     model = SimpleNamespace(inputs=("a", "b"), outputs=("y",))
     assert options_of(model, stored, arguments)["hold"] == hold
+
+
+def test_stored_variances_stay_with_their_outputs_when_a_flag_maps_a_column():
+    arguments = parser().parse_args(["fit", "model.toml", "data.csv", "--outputs", "y=level"])
+    model = SimpleNamespace(inputs=(), outputs=("y", "z"))
+    options = options_of(model, {"outputs": ["z", "y"], "y_var": [1.0, 2.0]}, arguments)
+    assert options["outputs"] == {"y": "level", "z": "z"}
+    assert options["y_var"] == {"z": 1.0, "y": 2.0}
