@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-from daejax.data.holds import checked_hold
+from daejax.data.holds import HoldsByName, checked_hold, each_hold
 from daejax.errors import DataError, listing
 from daejax.readers.headings import Key
 
@@ -112,6 +112,12 @@ class Request:
     def warn_of_unused(self, reason: str, *options: str) -> None:
         """As the function of this name, for options of this request."""
         warn_of_unused(reason, {option: getattr(self, option) for option in options})
+
+    def is_impulse(self, position: int) -> bool:
+        """Whether an input holds impulses. Raises `DataError` if only a model could tell."""
+        if isinstance(self.hold, HoldsByName) and "impulse" not in self.hold.values():
+            return False
+        return each_hold(self.hold, len(self.inputs.keys))[position] == "impulse"
 
     @property
     def labels(self) -> list[Key]:

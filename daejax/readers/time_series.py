@@ -66,7 +66,8 @@ def read_data(
         sort: Whether to order the rows by time. Otherwise a time that goes back is refused.
         missing: Words and numbers that mark a missing value, besides the usual ones.
         fill: What takes the place of a gap in an input: `"previous"`, `"linear"` or a number.
-            Where no value lies on the side that is needed, the nearest one serves.
+            Where no value lies on the side that is needed, the nearest one serves. Among
+            impulses, both words fill in 0.
         decimal: The decimal mark, `"."` or `","`. The other may group thousands.
         time_column_unit: The unit of a time column of plain numbers, which converts them to
             `time_unit`. Otherwise they are left as they are.

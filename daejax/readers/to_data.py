@@ -65,7 +65,7 @@ class _Samples:
         t, rows = self._times(rows)
 
         def inputs(keys: Any) -> np.ndarray | None:
-            return _stack([self._input(key, rows, t) for key in keys])
+            return _stack([self._input(key, j, rows, t) for j, key in enumerate(keys)])
 
         outputs = [self._at(key, rows) for key in request.outputs.keys]
         variances = zip(request.y_var, outputs, strict=False)
@@ -107,7 +107,7 @@ class _Samples:
             )
         return t, rows
 
-    def _input(self, key: Key, rows: np.ndarray, t: np.ndarray) -> np.ndarray:
+    def _input(self, key: Key, position: int, rows: np.ndarray, t: np.ndarray) -> np.ndarray:
         u, fill = self._at(key, rows), self.request.fill
         gaps = np.isnan(u)
         if not gaps.any():
@@ -120,6 +120,9 @@ class _Samples:
             )
         if not isinstance(fill, str):
             return np.where(gaps, fill, u)
+        if self.request.is_impulse(position):
+            # Between its impulses the input is zero. A neighbour's value would be one more dose.
+            return np.where(gaps, 0.0, u)
         known = np.flatnonzero(~gaps)
         if not known.size:
             raise self.table.column(key).fault(

@@ -123,3 +123,13 @@ def test_what_is_no_real_number_is_refused():
 def test_an_absent_column_does_not_borrow_the_index():
     with pytest.raises(DataError, match="'T' fits only the time"):
         from_frame(FRAME[:3].set_index("t"), outputs="T")
+
+
+@pytest.mark.parametrize(("fill", "heat"), [("previous", [1, 1, 3]), ("linear", [1, 2, 3])])
+def test_filling_gaps_repeats_no_dose(fill, heat):
+    frame = {"t": [0, 1, 2], "heat": [1, np.nan, 3], "dose": [5, np.nan, 7], "y": [0, 0, 0]}
+    options = {"time": "t", "outputs": ["y"], "hold": {"dose": "impulse"}, "fill": fill}
+    data = from_frame(frame, inputs=["heat", "dose"], **options)
+    assert data.u.T.tolist() == [heat, [5, 0, 7]]
+    with pytest.raises(DataError, match="have no names"):
+        from_frame(frame, inputs=[1, 2], **options)
