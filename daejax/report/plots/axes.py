@@ -10,6 +10,9 @@ import numpy as np
 from daejax.errors import ModelError
 from daejax.files import FilePath, replacing
 
+# The half-width of a 95% band, in standard deviations.
+Z95 = 1.959964
+
 
 def panels(
     ax: Any, rows: int, columns: int, size: tuple[float, float], **shared: Any

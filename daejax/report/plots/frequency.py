@@ -7,10 +7,9 @@ import numpy as np
 
 from daejax.errors import ModelError
 from daejax.fitting.result import Fit
-from daejax.report.plots.axes import label, legend, panels
+from daejax.report.plots.axes import Z95, label, legend, panels
 from daejax.report.plots.response_bands import View, views
 
-_Z95 = 1.959964
 # A picture shows at most this many experiments.
 _MOST = 8
 
@@ -92,7 +91,7 @@ def _bode(magnitude: Any, phase: Any, shown: list[View], pair: Pair, hertz: bool
             size, angle = np.where(response == 0, np.nan, abs(response)), np.angle(response)
             angle[np.isfinite(angle)] = np.unwrap(angle[np.isfinite(angle)])
             radial = np.exp(1j * np.angle(curve.response))
-            along, across = (_Z95 * curve.deviation(radial * turn)[:, *pair] for turn in (1, 1j))
+            along, across = (Z95 * curve.deviation(radial * turn)[:, *pair] for turn in (1, 1j))
             factor, spread = np.exp(np.minimum(along / size, 5)), np.minimum(across / size, np.pi)
             magnitude.plot(x, size, **_line(k))
             magnitude.fill_between(x, size / factor, size * factor, **_shade(k))
@@ -119,7 +118,7 @@ def _nyquist(panel: Any, shown: list[View], pair: Pair, name: str, minus_imag: b
     for k, (curve, measured) in enumerate(shown):
         if curve:
             normal = 1j * np.exp(1j * np.angle(np.gradient(curve.response, axis=0)))
-            half = np.nan_to_num(_Z95 * curve.deviation(normal) * normal)[:, *pair]
+            half = np.nan_to_num(Z95 * curve.deviation(normal) * normal)[:, *pair]
             response = curve.response[:, *pair]
             outline = np.append(response + half, (response - half)[::-1])
             panel.plot(np.real(response), sign * np.imag(response), **_line(k))

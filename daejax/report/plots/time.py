@@ -15,10 +15,9 @@ from daejax.inference.estimates import predict, simulate
 from daejax.inference.likelihood import experiments
 from daejax.inference.signals import Estimates, Signal
 from daejax.report.diagnostics import Diagnostics
-from daejax.report.plots.axes import label, legend, panels
+from daejax.report.plots.axes import Z95, label, legend, panels
 from daejax.report.plots.frequency import plot_spectra
 
-_Z95 = 1.959964
 # Without names, a picture shows the outputs and at most this many variables, or experiments.
 _MOST = 8
 # Outliers are drawn up to this share of the range of the other measurements beyond it.
@@ -97,10 +96,10 @@ def plot_diagnostics(found: Diagnostics, ax: Any) -> Any:
         seen = np.sort(errors[np.isfinite(errors)])
         ordered = spectral or (np.diff(found.t) >= 0).all()
         series.plot(found.t if ordered else np.arange(len(errors)), errors, ".", ms=3)
-        series.axhspan(-_Z95, _Z95, color="0.9", zorder=0)
+        series.axhspan(-Z95, Z95, color="0.9", zorder=0)
         label(series, x="time" if ordered else "sample", y=name, title="standardised innovations")
 
-        lags, limit = np.arange(len(found.autocorrelation)), _Z95 / np.sqrt(len(seen))
+        lags, limit = np.arange(len(found.autocorrelation)), Z95 / np.sqrt(len(seen))
         serial.axhspan(-limit, limit, color="0.9", zorder=0)
         serial.bar(lags[1:], found.autocorrelation[1:, j], width=0.4, label="with itself")
         for k, source in enumerate(() if spectral else found.inputs):
@@ -180,7 +179,7 @@ def _band(panel: Any, signal: Signal, name: str, colour: str) -> None:
     t, mean, std = (np.asarray(each)[order] for each in signal)
     panel.plot(t, mean, color=colour, lw=1.2, label=name)
     panel.fill_between(
-        t, mean - _Z95 * std, mean + _Z95 * std, color=colour, alpha=0.25, lw=0, label="95% band"
+        t, mean - Z95 * std, mean + Z95 * std, color=colour, alpha=0.25, lw=0, label="95% band"
     )
     # A band that is left out would look like a narrow one.
     if (unbounded := np.isinf(std) & np.isfinite(mean)).any():
