@@ -28,13 +28,16 @@ from daejax.frontends.declarations import (
 )
 from daejax.frontends.schema import read_initial, read_spectrum, read_table, require_version
 from daejax.model.model import Model
+from daejax.model.reduction.tearing import Tearing
+from daejax.symbolic import limits
+from daejax.symbolic.constrained_system import ConstrainedSystem
 from daejax.symbolic.expressions import show
 from daejax.symbolic.flat import ByVariable, FlatModel, InitialSpec, Noise, located
 from daejax.symbolic.lower import EquationSystem
 from daejax.symbolic.parsing import parse_equations
 
 VERSION = 2
-"""The newest, which added `solve`, varying deviations and these functions. Others are 1."""
+"""The newest. A model that release 0.1 can build is written as version 1."""
 _NEW_FUNCTIONS = re.compile(r"(?<![\w.])(mod|floor|ceil|delay|mean|interp)\(")
 
 _LISTS = ("equations", "variables", "inputs", "noises", "outputs")
@@ -56,8 +59,21 @@ def describe(model: Model) -> dict[str, Any] | None:
         ],
         "initial": _describe_start(flat.start),
     }
-    is_new = flat.start.solve or model.instruments or _NEW_FUNCTIONS.search(json.dumps(described))
+    is_new = _NEW_FUNCTIONS.search(json.dumps(described)) or _has_new_structure(model, model.system)
     return {"version": 2 if is_new else 1} | described
+
+
+def _has_new_structure(model: Model, system: EquationSystem) -> bool:
+    """Whether the model needs version 2 for something other than the name of a function."""
+    start = system.flat.start
+    return bool(
+        start.solve
+        or model.instruments
+        or isinstance(system, ConstrainedSystem)
+        or (isinstance(model.nonlinear, Tearing) and model.nonlinear.noisy)
+        or (start.kind == "diffuse" and (system.terms or system.derived))
+        or len(system.reduced.variables) > limits.PENCIL_VARIABLES
+    )
 
 
 def _describe_noise(noise: Noise) -> dict[str, Any]:

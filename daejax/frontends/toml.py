@@ -20,7 +20,7 @@ from daejax.symbolic.flat import excerpt, located
 from daejax.symbolic.parsing import parse_equations
 
 VERSION = 2
-"""It added `modelica`, `solve`, `random`, `max_bytes` in `data`, and `mod`, `floor` and `ceil`."""
+"""The newest. `docs/model-files.md` lists what it added."""
 
 _SOURCES = ("equations", "modelica")
 _OPTIONAL = ("version", "params", "inputs", "noise", "output_std", "initial", "data")

@@ -47,8 +47,8 @@ FAILURES = {
     "impulse": Failure.IMPULSE,
 }
 
-FAILURES_OF_VERSION_2 = (Failure.START_CONDITIONS, Failure.CHATTER, Failure.STIFF, Failure.IMPULSE)
-"""A fit with none of these, no random effects and no `outliers` is written as version 1."""
+FAILURES_OF_VERSION_2 = frozenset({"start_conditions", "chatter", "stiff", "impulse"})
+HOLDS_OF_VERSION_1 = ("zoh", "foh", "cubic")
 
 
 class StoredArray(NamedTuple):

@@ -36,6 +36,7 @@ from daejax.report.saved_format import (
     FAILURES,
     FAILURES_OF_VERSION_2,
     FORMAT,
+    HOLDS_OF_VERSION_1,
     VERSIONS,
     StoredArray,
 )
@@ -69,15 +70,25 @@ def save_fit(fit: Fit, path: FilePath, reading: Mapping[str, Any] | None = None)
     }
     if (members := fit.numbers.individuals) is not None:
         document["population"] = _describe_individuals(members)
-    newer = any(cause(code) in FAILURES_OF_VERSION_2 for code in np.ravel(fit.numbers.failure))
     if options.outliers is not None:
         document["options"]["outliers"] = _plain(options.outliers)
         document["flagged"] = count_flagged(fit)
-    if newer or members is not None or options.outliers is not None:
+    if _needs_version_2(document):
         terms = np.vectorize(term_of, [int])(fit.numbers.failure)
         document |= {"version": 2, "fault_term": terms.tolist()}
     with replacing(path) as file:
         file.write(json.dumps(document, indent=1, allow_nan=False, default=str).encode() + b"\n")
+
+
+def _needs_version_2(document: Mapping[str, Any]) -> bool:
+    """Whether release 0.1 would refuse or misread any part, and so must be told to upgrade."""
+    return (
+        "population" in document
+        or "outliers" in document["options"]
+        or not FAILURES_OF_VERSION_2.isdisjoint(np.ravel(document["numbers"]["fault"]))
+        or (document["model"] is not None and document["model"]["version"] > 1)
+        or document["reading"].get("hold", "zoh") not in HOLDS_OF_VERSION_1
+    )
 
 
 def load_fit(

@@ -73,3 +73,18 @@ def test_a_damaged_description_is_refused(key, junk):
 def test_something_else_than_a_description_is_refused(description):
     with pytest.raises(dj.ModelError, match="the stored model"):
         rebuild(description, {"a": 1.0})
+
+
+@pytest.mark.parametrize(
+    ("text", "initial", "version"),
+    [
+        ("der(x) = -x^3 + w", dj.Estimated(), 1),
+        ("der(x) = -x + w; z = x^2", dj.Estimated(), 1),
+        ("der(x) = -x + w; z = x^2", dj.Diffuse(), 2),
+        ("der(x) = -x + x * w", dj.Estimated(), 2),
+        ("der(x) = z; x = q^3; der(q) = v; der(v) = w - v", dj.Estimated(), 2),
+    ],
+)
+def test_what_the_first_release_cannot_build_has_a_newer_version(text, initial, version):
+    model = dj.Model.from_equations(text, params={}, noise=["w"], outputs=["x"], initial=initial)
+    assert describe(model)["version"] == version

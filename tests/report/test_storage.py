@@ -6,11 +6,14 @@ import pytest
 
 import daejax as dj
 from daejax.failure import Failure
+from daejax.frontends.serialize import describe
+from daejax.frontends.toml import data_options
 from daejax.numerics.optimize.flat_directions import Identifiability
 from daejax.numerics.optimize.minimize import Status
 from daejax.report import saved_format
+from daejax.report.storage import save_fit
 from tests.models import ou, ou_data
-from tests.report.saved_fits import cases
+from tests.report.saved_fits import cases, records
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 
@@ -72,10 +75,69 @@ def test_the_fits_of_the_first_release_open_whole(name, tmp_path):
     assert value == pytest.approx(loaded.log_likelihood, abs=1e-4 if name == "nonlinear" else 1e-9)
 
 
+SECOND_RELEASE = {
+    "outliers": {"a": 1.00595, "r": 0.0409939},
+    "population": {"a": 1.03993, "r": 0.050092, "sd(a)": 0.397603},
+    "instruments": {"a": 0.971506, "lag": 0.3431, "r": 0.0589228},
+    "modelica": {"tau": 1.03499},
+    "constraint": {"g": 4.06856},
+}
+
+
+@pytest.mark.parametrize("name", SECOND_RELEASE)
+def test_the_fits_of_the_second_release_open_whole(name, tmp_path):
+    loaded = dj.load_fit(path := FIXTURES / f"fit-2-{name}.json")
+    assert loaded.converged and loaded.params == pytest.approx(SECOND_RELEASE[name], rel=1e-5)
+    assert ("Outliers 2 of 24" in loaded.summary()) == (name == "outliers")
+    if name == "population":
+        assert loaded.individual["a"] == pytest.approx([0.6, 0.9, 1.2, 1.7], rel=0.06)
+    loaded.save(tmp_path / "again.json")
+    stored, again = (json.loads(each.read_text()) for each in (path, tmp_path / "again.json"))
+    assert again == stored and stored["version"] == 2
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "instruments",
+        "modelica",
+        "population",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("outliers", "constraint")),
+    ],
+)
+def test_the_models_of_the_second_release_give_the_stored_likelihood(name):
+    loaded = dj.load_fit(FIXTURES / f"fit-2-{name}.json", data=(data := records()[name]))
+    value = dj.log_likelihood(loaded.model, loaded.params, data, outliers=loaded.options.outliers)
+    assert value == pytest.approx(loaded.log_likelihood, abs=1e-4 if name == "constraint" else 1e-7)
+
+
+def test_a_model_file_of_the_second_release_opens():
+    path = FIXTURES / "model-2-instruments.toml"
+    model, saved = dj.load_model(path), dj.load_fit(FIXTURES / "fit-2-instruments.json")
+    assert describe(model) == describe(saved.model)
+    assert model.declarations["a"].random.value == 0.3
+    assert data_options(path) == {"time": "t", "hold": ["zoh", "impulse"], "max_bytes": 1e6}
+
+
+def test_a_model_file_of_the_second_release_opens_its_modelica_model():
+    pytest.importorskip("pymoca")
+    model = dj.load_model(FIXTURES / "model-2-modelica.toml")
+    assert describe(model) == describe(dj.load_fit(FIXTURES / "fit-2-modelica.json").model)
+
+
+@pytest.mark.parametrize(
+    ("hold", "version"), [("cubic", 1), ("impulse", 2), (["foh"], 2), ({"u": "foh"}, 2)]
+)
+def test_a_hold_that_the_first_release_lacks_raises_the_version(hold, version, tmp_path):
+    save_fit(dj.load_fit(FIXTURES / "fit-1.json"), path := tmp_path / "fit.json", {"hold": hold})
+    assert json.loads(path.read_text())["version"] == version
+
+
 def test_every_code_has_a_word_in_the_saved_format():
     assert set(saved_format.ROLES.values()) == set(Identifiability)
     assert set(saved_format.STATUSES.values()) == set(Status)
     assert set(saved_format.FAILURES.values()) == set(Failure)
+    assert len(saved_format.FAILURES.keys() - saved_format.FAILURES_OF_VERSION_2) == 13
 
 
 def test_other_files_are_told_from_a_saved_fit(tmp_path):
