@@ -13,9 +13,11 @@ import numpy as np
 import pytest
 
 import daejax as dj
+from daejax.cli.arguments import parser
 from daejax.numerics.pencil.balance import balance
 
 PACKAGE = Path(dj.__file__).parent
+FIXTURES = Path(__file__).parent / "fixtures"
 # For each folder, those of its parts that have a rank. A part imports from earlier ones only.
 RANKS = {
     "daejax": """errors files failure numerics data readers model symbolic frontends components
@@ -46,10 +48,11 @@ def public_members():
                     yield f"{name}.{member}", inspect.signature(getattr(value, member))
 
 
-def test_the_released_interface_is_still_served():
+@pytest.mark.parametrize("fixture", ["interface.txt", "interface-0.2.txt"])
+def test_the_released_interface_is_still_served(fixture):
     """A line of the fixture may gain optional arguments at its ends, and may lose nothing."""
     members = dict(public_members())
-    for line in (Path(__file__).parent / "fixtures" / "interface.txt").read_text().splitlines():
+    for line in (FIXTURES / fixture).read_text().splitlines():
         if line in members:
             continue
         name = line.partition("(")[0]
@@ -59,6 +62,23 @@ def test_the_released_interface_is_still_served():
         assert all(each.default is not each.empty for each in now if each not in kept), line
         positional = [each for each in kept if each.kind <= each.POSITIONAL_OR_KEYWORD]
         assert now[: len(positional)] == positional, line
+
+
+def flags_by_command():
+    [commands] = (
+        each for each in parser()._actions if isinstance(each, argparse._SubParsersAction)
+    )
+    return {
+        name: [flag for action in command._actions for flag in action.option_strings]
+        for name, command in commands.choices.items()
+    }
+
+
+def test_the_released_commands_and_flags_are_still_served():
+    """Each line of the fixture is a command, followed by its flags."""
+    served = flags_by_command()
+    for command, *flags in map(str.split, (FIXTURES / "commands-0.2.txt").read_text().splitlines()):
+        assert set(flags) <= set(served[command])
 
 
 def test_importing_loads_no_extra_and_changes_no_setting():
