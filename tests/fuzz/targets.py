@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import shutil
 import warnings
 import zlib
 from collections.abc import Callable
@@ -21,13 +22,15 @@ ROOT = Path(__file__).resolve().parents[2]
 FIXTURES = ROOT / "tests" / "fixtures"
 
 OPERATIONS = ["der", "der(", "t", " if ", " else ", " not ", "sqrt", "log", "exp", "^2", "/0", "*0"]
+OPERATIONS += ["delay", "mean", "interp", "mod", "floor", "*w"]
 EQUATIONS = [
     "a*der(der(x)) = -sqrt(b[0])*x + z/2 + w\nz = u - der(x)*a^2 + b[1]\n",
     "der(x) = -a*max(z, b[0]) + w\nz = (tanh(x) if u > 0 else t)\n",
+    "der(x) = delay(u, a) - interp(x, c, b) + mod(t, a) + x*w\n",
 ]
 
 TOML = ["true", "[]", "{}", '""', "[[1]]", "[1, 2]", "{ value = 1 }", "1979-05-27", "12:00:00"]
-TOML += ['"diffuse"', '"first_step"', "std", "scale", "guess", "per_experiment"]
+TOML += ['"diffuse"', '"first_step"', "std", "scale", "guess", "per_experiment", "random", "solve"]
 MODEL_FILE = """equations = ["der(x) = -a[0]*x + z + w", "der(z) = -a[1]*z + u + v"]
 inputs = ["u"]
 outputs = { y = "x", q = "z + r" }
@@ -38,6 +41,17 @@ initial = { kind = "known", mean = { x = "r", z = 1 }, cov = { x = { x = 1, z = 
 a = { value = [1, 2], lower = [0, 0], upper = 9, prior = { mean = 1, std = [1, 2] } }
 r = { value = 0.2, per_experiment = true }
 tau = 2
+"""
+POPULATION_FILE = """version = 2
+equations = "der(x) = delay(u, lag) + dose - a*x"
+inputs = ["u", "dose"]
+outputs = { y = "mean(x)", q = "x" }
+output_std = { y = 0.1, q = "0.1 + abs(x)" }
+initial = { kind = "known", mean = { "der(x)" = 0 }, solve = true }
+data = { hold = ["foh", "impulse"] }
+[params]
+a = { value = 1, lower = 0, random = { value = 0.3, lower = 0 } }
+lag = { value = 0.5, lower = 0, upper = 2, random = 0.1 }
 """
 
 KEYWORDS = "each final flow input output parameter constant partial extends import end time der"
@@ -65,6 +79,46 @@ model M R r[2]; C c(k = 3); Real x = c.p.v;
 equation connect(r[1].p, c.p); connect(r[2].p, c.p); end M;
 """,
 ]
+# The texts of these files, with a form feed between them. `package.order` is not read.
+LIBRARY_FILES = ("package.mo", "package.order", "M.mo", "Parts/package.mo", "Parts/Lag.mo")
+LIBRARY = """within ;
+package Lib "A library"
+  constant Real g = 2;
+  type T = Real(unit = "K");
+  connector P Real v; flow Real i; end P;
+  function twice input Real a; output Real b; algorithm b := 2 * a; end twice;
+  annotation(version = "1.0", uses(Modelica(version = "4.0.0")));
+end Lib;
+\fParts
+M
+\fwithin Lib;
+model M
+  import Lib.Parts.*;
+  import L = Lib.Parts.Lag;
+  replaceable model Part = L(k = twice(g)) constrainedby Parts.Base;
+  Part a(on = true) /* first */;
+  Lag b if a.on;
+  T x = a.p.v;
+equation
+  connect(a.p, b.p);
+end M;
+\fwithin Lib;
+package Parts
+  type Start = enumeration(Free, Rest);
+  partial model Base P p; parameter Boolean on = false; end Base;
+end Parts;
+\fwithin Lib.Parts;
+model Lag "A lag" // with a comment
+  extends Base;
+  parameter Real k = Lib.g;
+  parameter Start start = Start.Free;
+initial equation
+  if start == Start.Rest then der(p.v) = 0; end if;
+equation
+  der(p.v) = p.i - k * p.v;
+end Lag;
+"""
+LIBRARY_WORDS = "within package redeclare replaceable encapsulated Lib Parts M Lag ."
 
 CELLS = [*"|%\re159TZ", "NaN", "True", "1e999", "\n\n", "\n# note\n", "Total", "24:00", "[ms]"]
 RECORDS = [
@@ -91,6 +145,7 @@ RECORD_OPTIONS = [
     *({"timezone": "Europe/Berlin"}, {"date_format": "excel"}, {"origin": "2024-01-01"}),
     *({"date_format": "%M:%S"}, {"date_format": "%m/%d %H:%M %Z"}, {"origin": "0001-01-01"}),
     *({"date_format": "%m/%d %H:%M:%S", "origin": "9999-12-31"}, {"missing": ["Total", 2]}),
+    *({"hold": ["impulse"], "fill": "previous"}, {"hold": {"u": "cubic"}}),
 ]
 SWEEPS = [
     "freq/Hz,Re(Z)/Ohm,-Im(Z)/Ohm\n100,20.1,0.27\n10,20.5,1.04\n1,22,3\n",
@@ -130,12 +185,21 @@ def options_for(content, choices):
 
 def read_equations(path):
     text, params = path.read_text("utf-8", "replace"), {"a": dj.Param(2.0), "b": [1.0, 0.0]}
+    params |= {"c": [0.0, 1.0]} if "interp" in text else {}
     model = dj.Model.from_equations(text, params=params, inputs=["u"], noise=["w"], outputs=["x"])
     return str(dj.analyze(model))
 
 
 def read_modelica(path):
     return dj.Model.from_modelica(path, "M", outputs=["x"])
+
+
+def read_library(path):
+    shutil.rmtree(folder := path.parent / "Lib", ignore_errors=True)
+    (folder / "Parts").mkdir(parents=True)
+    for name, content in zip(LIBRARY_FILES, path.read_bytes().split(b"\f"), strict=False):
+        (folder / name).write_bytes(content)
+    return dj.Model.from_modelica(folder, "Lib.M", outputs=["x"])
 
 
 def read_fit(path):
@@ -162,17 +226,20 @@ def encoded(*texts):
 
 
 def model_files():
-    return [MODEL_FILE.encode(), (FIXTURES / "model-1.toml").read_bytes()]
+    return [MODEL_FILE.encode(), POPULATION_FILE.encode(), (FIXTURES / "model-1.toml").read_bytes()]
 
 
 def saved_fits():
-    """One fit with its model, the same without, a batch of two, and one that is unidentified."""
+    """One fit with its model, the same without, a batch, one unidentified, and newer kinds."""
     whole = json.loads((FIXTURES / "fit-1.json").read_bytes())
     bare = whole | {"model": None, "params": None}
     numbers = {name: [value] * 2 for name, value in whole["numbers"].items()}
     tangled = whole["numbers"] | {"roles": ["tangled"] * 4, "null": [[1.0, 0, 0, 0]] * 4}
     others = (bare | {"numbers": each} for each in (numbers, tangled))
-    return [json.dumps(each).encode() for each in (whole, bare, *others)]
+    newer = [FIXTURES / f"fit-2-{name}.json" for name in ("outliers", "population", "instruments")]
+    return [json.dumps(each).encode() for each in (whole, bare, *others)] + [
+        path.read_bytes() for path in newer
+    ]
 
 
 def written(*writers):
@@ -203,12 +270,17 @@ def to_excel_with_dates(frame, file):
     to_excel(frame.assign(t=pd.to_datetime(frame["t"] + 19_800, unit="D")), file)
 
 
+def keywords(text):
+    return words([f" {word} " for word in text.split()])
+
+
 MODEL, DATA = (dj.ModelError,), (dj.DataError,)
 TARGETS = {
     "equations": Target(encoded(*EQUATIONS), words(OPERATIONS), read_equations, MODEL),
     "toml": Target(model_files, words(TOML), dj.load_model, MODEL),
-    "modelica": Target(
-        encoded(*MODELICA), words([f" {word} " for word in KEYWORDS.split()]), read_modelica, MODEL
+    "modelica": Target(encoded(*MODELICA), keywords(KEYWORDS), read_modelica, MODEL),
+    "library": Target(
+        encoded(LIBRARY), keywords(f"{KEYWORDS} {LIBRARY_WORDS}"), read_library, MODEL
     ),
     "fits": Target(saved_fits, either(values, values, values, words([])), read_fit, MODEL + DATA),
     "records": Target(encoded(*RECORDS), either(*[words(CELLS)] * 5, octets), read_record, DATA),

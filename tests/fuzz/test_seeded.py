@@ -7,7 +7,7 @@ import pytest
 
 from tests.fuzz.targets import TARGETS, saved_fits
 
-COUNTS = {"equations": 300, "toml": 300, "modelica": 150, "fits": 300}
+COUNTS = {"equations": 300, "toml": 300, "modelica": 150, "library": 40, "fits": 300}
 
 
 @pytest.mark.parametrize("name", TARGETS)
@@ -18,7 +18,7 @@ def test_damaged_files_are_read_or_refused(name, tmp_path):
     assert {target.accepts(content, tmp_path) for content in damaged} == {True, False}
 
 
-@pytest.mark.parametrize("name", ["equations", "toml", "modelica", "fits"])
+@pytest.mark.parametrize("name", ["equations", "toml", "modelica", "library", "fits"])
 def test_the_files_that_fuzzing_starts_from_are_sound(name, tmp_path):
     assert all(TARGETS[name].accepts(content, tmp_path) for content in TARGETS[name].seeds())
 
