@@ -65,9 +65,7 @@ def test_the_released_interface_is_still_served(fixture):
 
 
 def flags_by_command():
-    [commands] = (
-        each for each in parser()._actions if isinstance(each, argparse._SubParsersAction)
-    )
+    [commands] = (each for each in parser()._actions if isinstance(each.choices, dict))
     return {
         name: [flag for action in command._actions for flag in action.option_strings]
         for name, command in commands.choices.items()

@@ -84,7 +84,7 @@ def test_an_entry_of_the_cache_that_was_cut_short_is_replaced(smooth, tmp_path):
             {"inputs": ["b", "a"], "hold": ["impulse", "foh"]},
             {"a": "cubic", "b": "impulse"},
         ),
-        ("--inputs b,a", {"hold": ["impulse", "foh"]}, {"a": "impulse", "b": "foh"}),
+        ("--inputs=b,a", {"hold": ["impulse", "foh"]}, {"a": "impulse", "b": "foh"}),
         ("--hold a=cubic", {"hold": ["foh"] * 3}, ["foh"] * 3),
         ("--hold foh --hold b=impulse", {}, {"a": "foh", "b": "impulse"}),
         ("--hold a=cubic,b=foh", {}, {"a": "cubic", "b": "foh"}),
