@@ -36,7 +36,7 @@ def count_flagged(fit: Fit) -> int | None:
 
 def outlier_facts(fit: Fit) -> tuple[list[str], list[str]]:
     """For the summary of one fit: a line with the count, and a note if it is too high."""
-    if (count := count_flagged(fit)) is None:
+    if (count := count_flagged(fit)) is None or not fit.n_observations:
         return [], []
     share, expected = count / fit.n_observations, float(fit.options.outliers)
     note = (

@@ -123,7 +123,7 @@ def load_fit(
         options = Options(
             _method(stored["method"]), stored["burn_in"], stored["huber"], stored.get("outliers")
         )
-        flagged = None if document.get("flagged") is None else int(document["flagged"])
+        flagged = _flagged(document.get("flagged"), options, numbers)
         errors, digest = _text(document["errors"]), document["fingerprint"]
         if model is None and document["model"] is not None:
             declared = {_text(each["name"]): _declared(each) for each in document["params"]}
@@ -206,6 +206,16 @@ def _shape(sizes: Any) -> tuple[int, ...]:
     if not all(type(size) is int and 0 <= size < 2**20 for size in sizes):
         raise ValueError(f"{sizes!r} is not a shape")
     return tuple(sizes)
+
+
+def _flagged(count: Any, options: Options, numbers: FitArrays) -> int | None:
+    if count is None:
+        return None
+    if options.outliers is None:
+        raise ValueError("measurements are flagged, but outliers is not among the options")
+    if type(count) is not int or not 0 <= count <= int(numbers.observations.sum()):
+        raise ValueError("flagged is not a count of the observations")
+    return count
 
 
 def _describe_layout(layout: ParameterVector) -> list[dict[str, Any]]:

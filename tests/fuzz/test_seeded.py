@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from tests.fuzz.targets import TARGETS, saved_fits
+from tests.fuzz.targets import FIXTURES, TARGETS, saved_fits
 
 COUNTS = {"equations": 300, "toml": 300, "modelica": 150, "library": 40, "fits": 300}
 
@@ -41,6 +41,19 @@ CONFOUNDED = {"roles": ["tangled"] * 4, "null": [[1.0, 0, 0, 0]] * 4}
 def test_a_saved_fit_with_odd_numbers_is_refused_or_can_be_shown(numbers, is_read, tmp_path):
     document = json.loads(saved_fits()[1])
     document["numbers"] |= numbers
+    assert TARGETS["fits"].accepts(json.dumps(document).encode(), tmp_path) == is_read
+
+
+@pytest.mark.parametrize(
+    ("flagged", "outliers", "observations", "is_read"),
+    [(2, None, 24, False), (10**400, 0.05, 24, False), (-1, 0.05, 24, False), (0, 0.05, 0, True)],
+    ids=["no outliers", "too many", "negative", "no observations"],
+)
+def test_the_flagged_are_some_of_the_observations(
+    flagged, outliers, observations, is_read, tmp_path
+):
+    document = json.loads((FIXTURES / "fit-2-outliers.json").read_bytes()) | {"flagged": flagged}
+    document["options"]["outliers"], document["numbers"]["observations"] = outliers, observations
     assert TARGETS["fits"].accepts(json.dumps(document).encode(), tmp_path) == is_read
 
 
