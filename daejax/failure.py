@@ -103,7 +103,8 @@ EXPLANATIONS = {
     Failure.TOO_MANY_STEPS: (
         "The integration ran out of steps. Allow more, with method=dj.EKF(max_steps=...). If the "
         "model is stiff, leave the solver at its default. If a switch acts ever more often, smooth "
-        "it, as in tanh(v / v0) for sign(v)."
+        "it, as in tanh(v / v0) for sign(v). A fast sine of the time takes steps in every period, "
+        "also after it has died away: stop it, as in sin(w * min(t, end))."
     ),
     Failure.BLOW_UP: (
         "The solution blows up, or leaves the domain of a function such as sqrt or log. Look for "

@@ -111,6 +111,11 @@ def options_of(
     for given, rival in (("time", "dt"), ("dt", "time")):
         if given in flags:
             options.pop(rival, None)
+    if "inputs" in flags and isinstance(orders := options.get("u_derivatives"), list):
+        options["u_derivatives"] = [
+            _by_name(each, options["inputs"], model.inputs) if isinstance(each, list) else each
+            for each in orders
+        ]
     for side, listed in (("inputs", "hold"), ("outputs", "y_var")):
         names = getattr(model, side)
         if isinstance(options.get(listed), list) and not flags.keys().isdisjoint((side, listed)):

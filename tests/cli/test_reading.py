@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 
+import daejax as dj
 from daejax import cli
 from daejax.cli.arguments import parser
 from daejax.cli.data_flags import options_of, to_keep
@@ -102,3 +103,12 @@ def test_stored_variances_stay_with_their_outputs_when_a_flag_maps_a_column():
     options = options_of(model, {"outputs": ["z", "y"], "y_var": [1.0, 2.0]}, arguments)
     assert options["outputs"] == {"y": "level", "z": "z"}
     assert options["y_var"] == {"z": 1.0, "y": 2.0}
+
+
+def test_stored_derivatives_stay_with_their_inputs_when_a_flag_reorders_them(tmp_path):
+    (path := tmp_path / "data.csv").write_text("t,a,b,da,db,y\n0,1,2,3,4,0\n1,1,2,3,4,0\n")
+    arguments = parser().parse_args(["fit", "model.toml", "data.csv", "--inputs=b,a"])
+    model = SimpleNamespace(inputs=("a", "b"), outputs=("y",))
+    options = options_of(model, {"time": "t", "u_derivatives": [["da", "db"]]}, arguments)
+    data = dj.read_data(path, **options)
+    assert dict(zip(data.inputs, data.u_derivatives[0][0], strict=True)) == {"a": 3, "b": 4}

@@ -69,5 +69,9 @@ def plot_population(fit: Fit, ax: Any) -> Any:
                 y=None if i % columns else model.outputs[j],
                 title=None if j else f"experiment {i + 1} of {len(datasets)}",
             )
-    legend(axes[0, 0])
+    if ax is None:
+        entries = axes[0, 0].get_legend_handles_labels()
+        figure.legend(*entries, loc="outside upper right", ncols=3, frameon=False)
+    else:
+        legend(axes[0, 0])
     return figure

@@ -259,3 +259,14 @@ def test_a_switch_that_chatters_names_its_equation_and_a_remedy():
         dj.simulate(room("1 if x < 7 else 0"), {}, data)
     smooth = dj.simulate(room("(1 + tanh((7 - x) / 0.01)) / 2"), {}, data)
     assert smooth["x"].mean[-1] == pytest.approx(7, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_fast_sine_that_has_died_away_is_named_with_a_remedy():
+    def rung(time):
+        return model(f"der(x) = 1e6 * exp(-1e5 * t) * sin(1e6 * {time})", {"x": 0})
+
+    data = dj.Data(np.arange(2.0), None)
+    with pytest.raises(dj.ModelError, match=r"fast sine.*min\(t, end\)"):
+        dj.simulate(rung("t"), {}, data)
+    assert_allclose(dj.simulate(rung("min(t, 3e-4)"), {}, data)["x"].mean[1], 1 / 1.01, rtol=1e-4)
