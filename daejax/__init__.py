@@ -77,5 +77,9 @@ __all__ = [
 
 if not typing.TYPE_CHECKING:  # A type checker would take this to mean that every name exists.
 
-    def __getattr__(name: str) -> typing.NoReturn:
+    def __getattr__(name: str) -> str:
+        if name == "__version__":
+            from importlib.metadata import version  # Slow to import.
+
+            return version("daejax")
         raise no_attribute("module 'daejax'", name, PACKAGE, __all__)

@@ -6,6 +6,7 @@ import inspect
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import jaxtyping
@@ -159,3 +160,8 @@ def test_nothing_private_is_imported(imported):
 def test_the_shapes_in_annotations_are_enforced():
     with pytest.raises(jaxtyping.TypeCheckError, match="parameter 'F'"):
         balance(np.eye(2), np.eye(3), np.eye(2))
+
+
+def test_the_version_is_that_of_the_project():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    assert dj.__version__ == project["version"]
