@@ -79,3 +79,22 @@ def test_theophylline_for_all_twelve_subjects(real_data):
     assert results.converged.all()
     np.testing.assert_allclose(results.params["logs"][0], [-2.91961, 0.57516, -3.91586], atol=1e-5)
     np.testing.assert_allclose(results.params["logs"], published, atol=0.005)
+
+
+@pytest.mark.slow
+def test_bfgs_goes_on_after_a_failed_line_search(real_data):
+    """From here `jax.scipy` ends on a point with no sensor noise, and reports another's value."""
+    start = dict(ke=1.7909396718478328, ka=67.16044547766344, Cl=0.10680783067437834)
+    drug = dj.Model.from_equations(
+        "der(gut) = -ka * gut\nder(body) = ka * gut - ke * body",
+        params={k: dj.Param(v, lower=0) for k, v in (start | {"r": 8.279159394670351}).items()},
+        outputs={"conc": "body * ke / Cl"},
+        output_std="r",
+        initial=dj.Known({"gut": 4.02}),
+    )
+    path = real_data / "theoph" / "Theoph.csv"
+    data = dj.read_data(path, time="Time", outputs=["conc"], where={"Subject": 1})
+    result = dj.fit(drug, data, optimizer="bfgs")
+    assert result.converged
+    rates = sorted([result.params["ke"], result.params["ka"]])
+    np.testing.assert_allclose(np.log(rates), [-2.91961, 0.57516], atol=1e-4)

@@ -18,6 +18,8 @@ from daejax.numerics.optimize.trust_region import rounding
 NAMES = ("trust-region", "gauss-newton", "lbfgs", "bfgs")
 # A run ends once it has gone this many steps without a gain: for a line search, and for the rest.
 _PATIENCE = 3, 200
+# How often a step that BFGS ends on is halved, in search of a point that is better than its start.
+_HALVINGS = 40
 
 
 class Frame(NamedTuple):
@@ -155,4 +157,9 @@ def _bfgs(cost: Any, frame: Frame, budget: Any) -> tuple[Array, Array]:
 
     options = {"maxiter": budget, "line_search_maxiter": 30, "gtol": 1e-7}
     found = minimize(finite, zero, method="BFGS", options=options)
-    return jnp.where(found.fun < start, unit * found.x, 0.0), jnp.asarray(found.nit, int)
+    # After a failed line search, the point that it reports is not the one whose value it reports.
+    end = unit * jnp.nan_to_num(found.x)
+    halvings = jax.lax.while_loop(
+        lambda k: (k < _HALVINGS) & ~(value(end * 0.5**k) < start), lambda k: k + 1, 0
+    )
+    return jnp.where(halvings < _HALVINGS, end * 0.5**halvings, 0.0), jnp.asarray(found.nit, int)
