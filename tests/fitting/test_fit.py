@@ -128,7 +128,6 @@ def test_the_fit_does_not_depend_on_units(data, result):
         )
 
 
-@pytest.mark.slow
 def test_the_fit_does_not_depend_on_the_basis_or_the_scale_of_a_variable(data, result):
     def system(p):
         """The state and an algebraic copy of it, mixed by P and Q."""

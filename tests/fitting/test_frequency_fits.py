@@ -75,7 +75,6 @@ def test_the_generator_is_the_same_in_both_domains():
     np.testing.assert_allclose(pick(spectral.std_errors, GENERATOR), errors, rtol=0.25)
 
 
-@pytest.mark.slow
 def test_the_improper_generator_is_identified():
     """`y = 0.75 k u'`. From a record the estimate is a regression on the slope of the input."""
     model, record = generator().fix(L=0.0, s=0.0), generator_record(0, samples=601)

@@ -156,7 +156,6 @@ def test_likelihood_ratio_and_compare():
         dj.smooth(level_model(), joint, DATA)
 
 
-@pytest.mark.slow
 def test_a_deviation_of_zero_is_a_bound():
     y = Y - 0.9 * Y.mean(axis=1, keepdims=True)
     result = dj.fit(level_model(), [dj.Data(np.arange(3), each) for each in y])

@@ -259,7 +259,6 @@ def test_spectra_have_random_effects_too():
     assert gain == pytest.approx(expected, abs=1e-9)
 
 
-@pytest.mark.slow
 def test_sample_draws_new_members():
     model = level_model(dj.Param(0.2, 0, 1, random=0.5), r=1e-9)
     drawn = dj.sample(model, {"sd(mu)": 0.8}, [dj.Data([0.0, 1.0], None)] * 150, jax.random.key(0))

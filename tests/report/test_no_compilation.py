@@ -65,7 +65,6 @@ def test_compiled_response_bands_are_the_same(request):
     np.testing.assert_allclose(found.covariance, want.covariance, rtol=1e-8, atol=1e-15)
 
 
-@pytest.mark.slow
 def test_diagnose_does_not_import_scipy_stats():
     code = """
 import sys, numpy as np

@@ -204,7 +204,6 @@ def test_pivots_suit_values_far_from_the_start():
     assert_close(found, [[[5 + np.sqrt(25 + 10 / 2)]]], 1e-10)
 
 
-@pytest.mark.slow
 def test_a_large_singular_model_is_explained():
     values = np.ones((2, 1600))
     values[1, [7, 9]] = 0.0
@@ -224,7 +223,6 @@ def wall(resistances):
     return network.model(inputs=["u"], outputs=["mass.T"], output_std=0.1, initial=dj.Stationary())
 
 
-@pytest.mark.slow
 def test_a_fit_from_hundreds_of_components():
     known = np.linspace(0.5, 1.5, 220) / 220
     long, short = wall([dj.Param(0.5), *known]), wall([dj.Param(0.5), known.sum()])

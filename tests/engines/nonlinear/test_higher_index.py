@@ -202,7 +202,6 @@ def test_samples_stay_on_the_constraint_and_follow_ito():
     assert abs(steps.std() - 1) < 0.05 and abs((steps * np.sign(y[:-1])).mean()) < 0.07
 
 
-@pytest.mark.slow
 def test_starts_on_an_ellipse():
     text = CARTESIAN.replace("x^2 +", "x^2 / 4 +").replace("-lam * x", "-lam * x / 4")
 
@@ -240,7 +239,6 @@ def test_a_step_keeps_what_the_impulse_cannot_change():
     assert_allclose(found["a"].std, np.sqrt(t) / (6 * a * a + 1), atol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_large_step_stays_on_its_branch():
     crank, u = model("der(x) = z; sin(x) = u", {"x": 0}, inputs=["u"]), [0, 0.99, -0.99, 0.999, 0]
     found = dj.simulate(crank, {}, dj.Data(np.arange(5.0), None, u))
@@ -317,7 +315,6 @@ def test_an_ambiguous_step_is_refused(text, hold, message):
     assert "ambiguous" in str(error.value)
 
 
-@pytest.mark.slow
 def test_a_mechanism_that_locks_fails_at_that_time():
     crank = model("der(x) = z; sin(x) = t / 2", {"x": 0})
     found = dj.simulate(crank, {}, dj.Data([0.0, 1.0, 1.9], None))
@@ -399,7 +396,6 @@ def test_a_pendulum_from_modelica_is_fitted_and_saved(tmp_path):
     assert_allclose(force, speed**2 + 9.81 * np.cos(angle), rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_rod_between_parts():
     """Two masses on rails at a right angle, which a rod joins, turn as a pendulum swings."""
     rod = c.Component(
