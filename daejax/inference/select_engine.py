@@ -1,6 +1,6 @@
 """Which engine serves a model and a data set."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -15,12 +15,12 @@ from daejax.engines.options import Options
 from daejax.engines.spectral.engine import SPECTRAL
 from daejax.errors import DataError, ModelError
 from daejax.frontends.build import build
-from daejax.model.model import Model, require_linear, require_point_sensors
+from daejax.model.model import Model, require_linear, require_point_sensors, with_fields
 from daejax.model.reduction.generic_values import as_linear
 from daejax.model.reduction.tearing import Tearing
 from daejax.model.systems.initial import Diffuse
 from daejax.model.systems.nonlinear_sde import Sizes
-from daejax.numerics.arrays import assemble, is_concrete
+from daejax.numerics.arrays import is_concrete
 from daejax.symbolic.lower import EquationSystem
 
 # For each system that has derived variables, the model that was last built without them.
@@ -52,8 +52,7 @@ def for_filter(model: Model, options: Options) -> Model:
         return _with_nothing_derived(model, model.system)
     if model.nonlinear is not None:
         return model
-    kept = {field.name: getattr(model, field.name) for field in fields(model)}
-    return assemble(Model, **kept | {"nonlinear": Tearing((), model.structure, (), (), False)})
+    return with_fields(model, nonlinear=Tearing((), model.structure, (), (), False))
 
 
 def starts_diffuse(model: Model) -> bool:

@@ -12,7 +12,7 @@ def shifted(
     derivatives: Float[Matrix, "*times orders signals"], by: Float[Matrix, "*times"]
 ) -> Any:
     """The derivatives of each polynomial, so much later."""
-    xp, orders = array_namespace(derivatives, by), range(derivatives.shape[-2])
+    orders = range(derivatives.shape[-2])
     if len(orders) == 1:
         return derivatives
     step = by[..., None] if getattr(by, "ndim", 0) else by
@@ -23,4 +23,5 @@ def shifted(
         [powers[i - j] / factorial(i - j) * derivatives[..., i, :] for i in orders[j:]]
         for j in orders
     )
+    xp = array_namespace(derivatives, by)
     return xp.stack([sum(each[1:], each[0]) for each in terms], axis=-2)

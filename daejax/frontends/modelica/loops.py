@@ -8,12 +8,12 @@ from daejax.model.model import Model
 from daejax.model.reduction.tearing import NonlinearTerm, Tearing
 from daejax.symbolic.lower import EquationSystem
 
-# Compiling grows with the square of their number, and each flip of each takes several steps.
+# A judgement: a network with 44 of them did not compile within minutes.
 MOST_CLOCKED_TERMS = 32
 
 
 def check_loops(model: Model, sections: Sections) -> None:
-    """Raise `ModelError` for a loop whose solution would be a guess, or would take hours."""
+    """Raise `ModelError` for a loop whose solution would be a guess, or too slow to compile."""
     if isinstance(model.nonlinear, Tearing) and isinstance(model.system, EquationSystem):
         solved = [model.system.terms[k] for k in model.nonlinear.solved]
         _require_no_choice_by_homotopy(solved, sections)
