@@ -75,7 +75,9 @@ __all__ = [
     "standard_form",
 ]
 
-if not typing.TYPE_CHECKING:  # A type checker would take this to mean that every name exists.
+if typing.TYPE_CHECKING:
+    __version__: str
+else:  # A type checker would take `__getattr__` to mean that every name exists.
 
     def __getattr__(name: str) -> str:
         if name == "__version__":

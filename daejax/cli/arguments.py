@@ -1,9 +1,9 @@
 """The commands and their flags."""
 
 import argparse
-from importlib.metadata import version
 from typing import Any
 
+from daejax import __version__
 from daejax.cli import commands
 from daejax.cli.data_flags import add_data_flags, pair
 from daejax.cli.demo import demo
@@ -31,7 +31,7 @@ def parser() -> argparse.ArgumentParser:
         description="Fit differential-algebraic equations with noise to data. Try: daejax demo",
         epilog=_STATUS,
     )
-    top.add_argument("--version", action="version", version=f"daejax {version('daejax')}")
+    top.add_argument("--version", action="version", version=f"daejax {__version__}")
     choices = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(name: str, function: Any, text: str, example: str = "") -> AdvisingParser:

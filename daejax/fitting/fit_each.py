@@ -84,9 +84,8 @@ def fit_each(
             "fit_each and --each fit every experiment alone. Fit them together, with dj.fit(model, "
             "datasets), or leave random out of the model."
         )
-    filtered = for_filter(model, options)
+    filtered = for_filter(model, options, datasets)
     if outliers is not None:
-        group_by_shape(filtered, datasets)  # Refuse spectra before the plain fits, and not after.
         shared = dict(start=start, prior=prior, method=method, burn_in=burn_in, devices=devices)
         plain = partial(fit_each, model, progress=progress, chunk=chunk, **shared)
         start = robust_start(plain, model, datasets, start)

@@ -54,7 +54,7 @@ class Likelihood(eqx.Module):
     @staticmethod
     def of(model: Model, data: Any, options: Options, devices: Any = None) -> "Likelihood":
         datasets, placement = experiments(model, data), Placement.of(devices)
-        model = for_filter(model, options)
+        model = for_filter(model, options, datasets)
         if (effects := RandomEffects.of(model)) is not None:
             check_population(model, datasets)
         groups = []

@@ -27,17 +27,20 @@ from daejax.symbolic.lower import EquationSystem
 _NOT_DERIVED: WeakKeyDictionary[EquationSystem, Model] = WeakKeyDictionary()
 
 
-def for_filter(model: Model, options: Options) -> Model:
+def for_filter(model: Model, options: Options, data: Any) -> Model:
     """The model as the filter of these options takes it.
 
     The update for outliers is not linear, so there a linear model counts as a nonlinear one that
     has no terms.
 
     Raises:
-        ModelError: For outliers with `Diffuse()`, or with sensors whose errors are correlated.
+        ModelError: For outliers in spectra, with `Diffuse()`, or with correlated sensors.
     """
     if options.outliers is None:
         return model
+    datasets = data if isinstance(data, list | tuple) else [data]
+    if any(isinstance(each, FrequencyData) for each in datasets):
+        raise ModelError("outliers needs samples in time. For spectra, use huber.")
     if model.structure.correlated:
         raise ModelError(
             "outliers judges each measurement alone, so it needs independent sensors, and R is not "
@@ -74,8 +77,6 @@ def select_engine(model: Model, data: Any) -> Engine:
     if isinstance(data, Data):
         return LINEAR if model.nonlinear is None else NONLINEAR
     if isinstance(data, FrequencyData):
-        if isinstance(model.nonlinear, Tearing) and not model.nonlinear.tear_variables:
-            raise ModelError("outliers needs samples in time. For spectra, use huber.")
         require_linear(model, "A fit in the frequency domain")
         require_point_sensors(model, "A fit in the frequency domain")
         return SPECTRAL

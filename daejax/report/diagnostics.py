@@ -190,7 +190,8 @@ def diagnose(result: Fit, *, data: Any = None, lags: int | None = None) -> Diagn
         member_params(model, result.params, data, result.options),
     )
     own = per_experiment_names(model, data)
-    times, errors, inputs, trials, model = [], [], [], [], for_filter(model, result.options)
+    model = for_filter(model, result.options, datasets)
+    times, errors, inputs, trials = [], [], [], []
     for i, each in enumerate(datasets):
         engine = select_engine(model, each)
         record = engine.prepare(model, [each], result.options)[0]

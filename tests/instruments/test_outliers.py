@@ -156,14 +156,16 @@ def test_what_the_filter_cannot_do_is_refused(initial, data, options, message):
         dj.log_likelihood(model_of(initial), {}, data, **options)
 
 
-def test_many_fits_of_spectra_are_refused_too():
+@pytest.mark.parametrize("more", ["", "loss = a * x^2"])
+def test_many_fits_of_spectra_are_refused_too(more):
+    model = model_of(KNOWN, f"der(x) = a * (20 - x) + s * w\n{more}")
     with pytest.raises(dj.ModelError, match="samples in time"):
-        dj.fit_each(model_of(KNOWN), [dj.FrequencyData.from_time(dj.Data(T, T))], outliers=0.02)
+        dj.fit_each(model, [dj.FrequencyData.from_time(dj.Data(T, T))], outliers=0.02)
 
 
 def test_a_model_with_derived_variables_is_built_once_for_its_parameters():
     model = model_of(KNOWN, "der(x) = a * (20 - x) + s * w\nloss = a * x^2")
     options = Options(None, outliers=SHARE)
-    first = for_filter(model, options)
-    assert first.nonlinear is not None and for_filter(model, options) is first
-    assert for_filter(model.fix(a=2.0), options).params["a"] == 2
+    first = for_filter(model, options, [])
+    assert first.nonlinear is not None and for_filter(model, options, []) is first
+    assert for_filter(model.fix(a=2.0), options, []).params["a"] == 2

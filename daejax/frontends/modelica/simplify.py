@@ -12,6 +12,7 @@ from daejax.frontends.modelica.parameters import Symbol
 from daejax.frontends.modelica.values import folded
 from daejax.symbolic.expressions import COMPARISONS, TIME, Call, Expr, differentiated, names
 from daejax.symbolic.flat import Equation, located
+from daejax.symbolic.linear_form import is_linear
 
 _STEPPED = {*COMPARISONS, "and", "or", "not", "floor", "ceil", "sign"}
 # A constant with more operands than this stays a variable.
@@ -140,17 +141,4 @@ def _folded(equation: Equation, definitions: dict[str, Expr]) -> Equation:
 
 
 def _is_linear(equation: Equation, varying: Collection[str]) -> bool:
-    """Whether it is linear and time-invariant."""
-
-    def degree(expr: Expr) -> int:
-        if not isinstance(expr, Call):
-            return 2 if expr == TIME else int(expr in varying)
-        degrees = [degree(arg) for arg in expr.args]
-        match expr.op, *degrees:
-            case ("+" | "neg" | "der", *_) | ("/", _, 0) | ("if", 0, _, _):
-                return max(degrees)
-            case "*", left, right:
-                return left + right
-        return 2 * any(degrees)
-
-    return max(degree(equation.left), degree(equation.right)) <= 1
+    return is_linear(equation.left, varying) and is_linear(equation.right, varying)
