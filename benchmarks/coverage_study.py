@@ -12,7 +12,7 @@ import sys
 import jax
 import numpy as np
 import scipy.linalg
-from figures import publish
+from figures import publish, store
 
 import daejax as dj
 
@@ -88,8 +88,9 @@ def main(count=RECORDS):
     judged = [each for label, each in shares.items() if not label.endswith("as known")]
     covered = all(0.93 <= share <= 0.97 for share in np.concatenate(judged))
     if count == RECORDS:
-        rows = [(label, span(each)) for label, each in shares.items()]
-        publish("coverage", ["95% intervals for", "hold the truth"], rows)
+        stored = store("coverage", {label: span(each) for label, each in shares.items()})
+        rows = [(label, *(each[label] for each in stored.values())) for label in shares]
+        publish("coverage", ["95% intervals for", *(f"JAX {each}" for each in stored)], rows)
     print(f"Coverage {'holds' if covered else 'FAILS'}.")
     return 0 if covered else 1
 

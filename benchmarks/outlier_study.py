@@ -15,7 +15,7 @@ import sys
 
 import numpy as np
 from coverage_study import MODEL, SAMPLES, STEP, TRUE, simulate, span
-from figures import Targets, publish
+from figures import Targets, publish, store
 
 import daejax as dj
 
@@ -56,8 +56,16 @@ def main(count=RECORDS):
             (*fit, span([each[name] for name in DYNAMICS]), f"{each['s']:.1%}", f"{each['r']:.1%}")
             for fit, each in errors.items()
         ]
-        heads = ["outputs", "fit", "capacities and resistances", "process noise", "sensor noise"]
-        publish("outliers", heads, rows)
+        stored = store("outliers", rows)
+        heads = [
+            "JAX",
+            "outputs",
+            "fit",
+            "capacities, resistances",
+            "process noise",
+            "sensor noise",
+        ]
+        publish("outliers", heads, [(jax, *row) for jax, each in stored.items() for row in each])
     targets.exit()
 
 
