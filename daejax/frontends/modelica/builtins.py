@@ -172,7 +172,13 @@ def _interpolated(
         if right[0] > left[0]
     ]
     is_closed = extrapolation == _PERIODIC and pieces
-    return _search(x, pieces if is_closed else [(first, before), *pieces, (last, after)])
+    try:
+        return _search(x, pieces if is_closed else [(first, before), *pieces, (last, after)])
+    except ModelError:
+        raise ModelError(
+            f"A table of {len(points):,} rows is too long to be built into the equations. Thin it "
+            "to 150 rows or, for a record in time, replace it by a top-level input."
+        ) from None
 
 
 def _search(x: Expr, pieces: list[tuple[float, Expr]]) -> Expr:

@@ -160,6 +160,18 @@ def test_mistakes_name_the_file_of_the_library(load, library, body, message):
         load(body, libraries=library)
 
 
+def test_a_long_table_is_refused_with_a_length_that_works(load, library):
+    def table(rows):
+        values = "; ".join(f"{k}, {k % 7}" for k in range(rows))
+        block = f"Modelica.Blocks.Sources.CombiTimeTable b(table = [{values}], extrapolation = 3)"
+        return load(f"{block}; Real x = b.y[1];", libraries=library)
+
+    with pytest.raises(dj.ModelError, match="A table of 400 rows.*Thin it to 150"):
+        table(400)
+    offset, found = 1, explicit_values(table(150), np.array([8.5, 152.0]))["x"]
+    assert_allclose(found - offset, [1.5, 3])
+
+
 def test_nothing_outside_the_named_folders_is_read(load, library, tmp_path):
     write(tmp_path, {"Outside.mo": "model Outside Real x = 1; end Outside;"})
     (library / "Outside.mo").symlink_to(tmp_path / "Outside.mo")
