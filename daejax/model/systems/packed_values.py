@@ -117,5 +117,6 @@ def _stacked(parts: list[Any]) -> jax.Array:
     while len(parts) > 1:
         parts = parts + [jnp.zeros_like(parts[0])] * (-len(parts) % _BRANCHES)
         groups = [jnp.stack(parts[k : k + _BRANCHES]) for k in range(0, len(parts), _BRANCHES)]
-        parts = jax.lax.optimization_barrier(groups)
+        # JAX 0.10 fuses across a barrier, but not across the scatter that is a gather's transpose.
+        parts = jax.lax.optimization_barrier([each[np.arange(_BRANCHES)] for each in groups])
     return parts[0].ravel()
