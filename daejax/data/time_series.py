@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from enum import Enum
+from functools import reduce
 from typing import Any
 
 import equinox as eqx
@@ -148,7 +149,9 @@ def _find_spacing(t: Any, y: Any) -> Spacing:
     if y is None or not is_concrete(t, y):
         return Spacing.OTHER
     dt, interval = intervals(t)
-    others = (np.isnan(y).any(axis=1) | np.append(dt[:-1] != interval, False)).mean()
+    uneven = np.append(dt[:-1] != interval, False)
+    # By columns, since NumPy is slow to reduce along a short axis.
+    others = np.count_nonzero(reduce(np.logical_or, np.isnan(y).T, uneven)) / len(t)
     return (
         Spacing.REGULAR if others == 0 else Spacing.IRREGULAR if others > 1 / 16 else Spacing.OTHER
     )

@@ -82,8 +82,11 @@ class _Samples:
         )
 
     def _at(self, key: Key, rows: np.ndarray) -> np.ndarray:
+        return self._taken(self.values[key], rows)
+
+    def _taken(self, column: Any, rows: np.ndarray) -> Any:
         is_whole = self.request.experiment is None and not self.request.sort
-        return self.values[key] if is_whole else self.values[key][rows]
+        return column if is_whole else column[rows]
 
     def _times(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The times of an experiment, and its rows in their order."""
@@ -92,7 +95,7 @@ class _Samples:
             if not (isinstance(dt, Real) and 0 < float(dt) < np.inf):
                 raise DataError(f"dt is {dt!r}. Give a positive number, or a column that has one.")
             return np.arange(len(rows)) * float(dt), rows
-        t = self.t[rows]
+        t = self._taken(self.t, rows)
         if isinstance(t, pd.DatetimeIndex):
             t = times.elapsed(t, self.clock.take(rows), self.request)
         if self.request.sort:

@@ -65,10 +65,12 @@ def read_text(raw: bytes, source: str, hints: Hints, limit: Limit, file: Path | 
         return f"line {line} of {source}"
 
     height = count(text, "\n")
-    size = max(height * layout.width, count(text, separator) if len(separator) == 1 else 0)
+    size = height * layout.width
+    if len(separator) == 1 and len(text) > limit.stored:
+        size = max(size, count(text, separator))
     limit.check_cells(size, NUMBER, height)
     file = file if text is raw or raw == codecs.BOM_UTF8 + text else None
-    if found := read_regular(text, file, separator, mark, layout, hints, limit):
+    if found := read_regular(text, height, file, separator, mark, layout, hints, limit):
         cells, empty = found
         limit.check_cells(len(cells) * sum(each.kind == "O" for each in cells.dtypes), OBJECT)
     else:

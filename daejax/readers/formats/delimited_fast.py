@@ -30,6 +30,7 @@ _EXACT = {"float_precision": "round_trip"} if PANDAS_VERSION < (3, 1) else {}
 
 def read_regular(
     text: bytes,
+    height: int,
     file: Path | None,
     separator: str,
     mark: str | None,
@@ -40,6 +41,7 @@ def read_regular(
     """What `gather` gives, if each line from the layout's start on is a sample, blank or a comment.
 
     Args:
+        height: The number of line ends in the text.
         file: A file that holds the same text, if there is one. pandas reads a file in parallel.
     """
     if (
@@ -57,12 +59,13 @@ def read_regular(
     commented = any(
         text.find(sign, start) >= 0 and text.find(b"\n" + sign, start) >= 0 for sign in (b"#", b"%")
     )
-    if not commented and (cells := read(text, file)) is not None:
+    if not commented and (cells := read(text, height, file)) is not None:
         return cells, ()
     body, numbers, aside = _thinned(text[start:], separator, layout, limit)
     if not (commented or len(body) < len(text) - start):
         return None
-    if (cells := read(text[:start] + body, None)) is None or len(cells) != len(numbers):
+    text = text[:start] + body
+    if (cells := read(text, count(text, "\n"), None)) is None or len(cells) != len(numbers):
         return None
     cells.index = pd.Index(numbers)
     # Only a line above the last sample can stand for a lost one.
@@ -93,6 +96,7 @@ def _thinned(
 
 def _read(
     text: bytes,
+    height: int,
     file: Path | None,
     start: int,
     separator: str,
@@ -109,9 +113,9 @@ def _read(
         return None
 
     cells = _parse(text, file, _options(text, start, separator, mark, layout, hints))
-    body = memoryview(text)[start:end]
+    body, lines = memoryview(text)[start:end], height - text.count(b"\n", end) - layout.start + 2
     # Blank lines and cells that span lines both leave fewer rows than lines.
-    if cells is None or len(cells) != count(body, "\n") + 1 or not _is_regular(cells, layout):
+    if cells is None or len(cells) != lines or not _is_regular(cells, layout):
         return None
     # The parser pads a short row, which then looks like one with a missing value at its end.
     if cells.iloc[:, layout.width - 1].hasnans and (

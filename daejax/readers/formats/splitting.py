@@ -58,9 +58,9 @@ def split_joined_headings(head: Sequence[Row]) -> list[Row]:
     """
     rows = list(head)
     for k, (row, below) in enumerate(itertools.pairwise(head)):
-        if filled_width(row.cells) != 1 or not is_sample(below) or len(row.cells[0]) > 10_000:
+        if filled_width(row.cells) != 1 or len(row.cells[0]) > 10_000:
             continue
-        if re.search(r"^[#%]|\S  +\S|\S\t", row.cells[0]):
+        if re.search(r"^[#%]|\S  +\S|\S\t", row.cells[0]) and is_sample(below):
             for separator in (ALIGNED, WHITESPACE):
                 split = next(split_rows(row.cells[:1], separator, (), ""))
                 is_words = not any(map(is_value, split.cells))
