@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from daejax.errors import ModelError
 from daejax.fitting.individuals import Individuals
+from daejax.numerics import linalg
 from daejax.numerics.arrays import Matrix, array_namespace
 from daejax.numerics.optimize.flat_directions import Identifiability
 from daejax.numerics.optimize.transforms import BoundsTransform
@@ -118,7 +119,7 @@ class FitArrays(eqx.Module):
             (self.roles == Identifiability.DETERMINED).all(axis=-1),
         )
         with np.errstate(all="ignore"):
-            sign, value = xp.linalg.slogdet(self.hessian)
+            sign, value = linalg.slogdet(self.hessian)
         return xp.where((sign > 0) & determined, value, np.nan)[()]
 
     def interval(self, level: float) -> list[np.ndarray]:

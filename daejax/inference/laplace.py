@@ -125,7 +125,7 @@ def _draws_rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         return _member_costs(rebuild(both[q:], held), z + both[:q])[1]
 
     second = jax.jacfwd(gradient)(jnp.append(jnp.zeros(q), flat))
-    slopes = -jnp.linalg.solve(second[..., :q], second[..., q:])
+    slopes = -linalg.solve(second[..., :q], second[..., q:])
     return (z, *rest), (slopes @ ravel_pytree(tangents[0])[0], None, None)
 
 
@@ -138,7 +138,7 @@ def _member_costs(arguments: tuple[Population, Values], z: Array) -> tuple[Array
         s, z = effects.deviations(values), row[:q]
         member = population.member(engine, values, record, effects.drawn(values, z))
         cost, gradient, information = member.first_order()
-        log_det = jnp.linalg.slogdet(np.eye(q) + information * s * s[:, None])[1]
+        log_det = linalg.slogdet(np.eye(q) + information * s * s[:, None])[1]
         cost = cost + (z @ z + log_det) / 2
         return jnp.where(row[q] > 0, cost, 0.0), jnp.where(row[q] > 0, s * gradient, 0.0) + z
 

@@ -97,10 +97,10 @@ def solve_nonlinear_start(
         # Newton's method judges a step against its own unknown, which fails for a state that is
         # zero but for rounding. So the unknowns are shifted by a share of the size of the state.
         near, slope = jax.linearize(conditions, guess)
-        step = jnp.linalg.solve(jax.vmap(slope, out_axes=1)(jnp.eye(len(x))), values - near)
+        step = linalg.solve(jax.vmap(slope, out_axes=1)(jnp.eye(len(x))), values - near)
         shift = stop_gradient(1e-3 * jnp.abs(jnp.append(guess, _finite(step))).max())
         x = find_root(lambda y: (conditions(y - shift), values), guess + shift) - shift
-    inverse = jnp.linalg.inv(jax.jacfwd(conditions)(x))
+    inverse = linalg.inv(jax.jacfwd(conditions)(x))
     return SolvedState(x, _covariance(initial, inverse), _holds(initial, derivatives(x)))
 
 

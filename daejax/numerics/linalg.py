@@ -4,6 +4,7 @@ As in JAX, none of them raises: a matrix that is singular, indefinite or not fin
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import Float
 
 from daejax.numerics.arrays import Matrix, is_concrete
 from daejax.numerics.dual import Dual, aligned, parts
+from daejax.numerics.lapack_batches import in_small_batches
 
 
 def inv(a: Float[Matrix, "*batch n n"]) -> Float[Matrix, "*batch n n"]:
@@ -20,13 +22,13 @@ def inv(a: Float[Matrix, "*batch n n"]) -> Float[Matrix, "*batch n n"]:
     if isinstance(a, Dual):
         inverse = inv(a.value)
         return Dual(inverse, -(inverse @ a.tangent @ inverse))
-    return _or_nan(np.linalg.inv, a) if is_concrete(a) else jnp.linalg.inv(a)
+    return _or_nan(np.linalg.inv, a) if is_concrete(a) else in_small_batches(jnp.linalg.inv, a)
 
 
 def solve(a: Matrix, b: Matrix) -> Matrix:
     """`a^-1 b` for a vector or matrices `b`."""
     if not is_concrete(a, b):
-        return jnp.linalg.solve(a, b)
+        return in_small_batches(jnp.linalg.solve, a, b)
     if b.ndim == 1:
         return solve(a, b[:, None])[..., 0]
     (a, da), (b, db) = parts(a), parts(b)
@@ -42,13 +44,13 @@ def solve_lower(factor: Matrix, b: Matrix) -> Matrix:
     """`solve` for a lower triangular matrix."""
     if is_concrete(factor, b):
         return solve(factor, b)
-    return jax.scipy.linalg.solve_triangular(factor, b, lower=True)
+    return in_small_batches(partial(jax.scipy.linalg.solve_triangular, lower=True), factor, b)
 
 
 def solve_tridiagonal(lower: Matrix, middle: Matrix, upper: Matrix, b: Matrix) -> Matrix:
     """`solve` for a regular matrix with these three entries in each row. It takes no `Dual`."""
     if not is_concrete(lower, middle, upper, b):
-        return jax.lax.linalg.tridiagonal_solve(lower, middle, upper, b)
+        return in_small_batches(jax.lax.linalg.tridiagonal_solve, lower, middle, upper, b)
     from scipy.linalg import solve_banded  # Slow to import.
 
     return solve_banded((1, 1), np.stack([np.roll(upper, 1), middle, np.roll(lower, -1)]), b)
@@ -61,7 +63,9 @@ def cholesky(a: Float[Matrix, "*batch n n"]) -> Float[Matrix, "*batch n n"]:
         inverse = inv(factor)
         change = inverse @ a.tangent @ inverse.mT
         return Dual(factor, factor @ (change * (np.tri(n) - np.eye(n) / 2)))
-    return _or_nan(np.linalg.cholesky, a) if is_concrete(a) else jnp.linalg.cholesky(a)
+    if is_concrete(a):
+        return _or_nan(np.linalg.cholesky, a)
+    return in_small_batches(jnp.linalg.cholesky, a)
 
 
 def slogdet(a: Float[Matrix, "n n"]) -> tuple[Matrix, Matrix]:
@@ -69,31 +73,57 @@ def slogdet(a: Float[Matrix, "n n"]) -> tuple[Matrix, Matrix]:
     if isinstance(a, Dual):
         sign, log = slogdet(a.value)
         return sign, Dual(log, (inv(a.value).mT * a.tangent).sum(axis=(-2, -1)))
-    return tuple(np.linalg.slogdet(a) if is_concrete(a) else jnp.linalg.slogdet(a))
+    return tuple(in_small_batches(_library(a).slogdet, a))
 
 
 def qr_triangle(a: Float[Matrix, "*batch m n"]) -> Float[Matrix, "*batch n n"]:
     """The factor `R` of `a = Q R`, for `m >= n`. It has a derivative at full rank only."""
     if isinstance(a, Dual):
         return _qr(a)[1]
-    return (np if is_concrete(a) else jnp).linalg.qr(a, mode="r")
+    return in_small_batches(partial(_library(a).qr, mode="r"), a)
 
 
-def svd(a: Float[Matrix, "*batch m n"]) -> tuple[Matrix, ...]:
+def qr_rotation(a: Float[Matrix, "m n"]) -> Float[Matrix, "m m"]:
+    """The square factor `Q` of `a = Q R`, for a matrix that has no derivative."""
+    return in_small_batches(partial(_library(a).qr, mode="complete"), a)[0]
+
+
+def svd(a: Float[Matrix, "*batch m n"], full: bool = True) -> tuple[Matrix, ...]:
     """`U`, the singular values and `V'`, of a matrix that has no derivative."""
-    return tuple(_of_finite(np.linalg.svd, a) if is_concrete(a) else jnp.linalg.svd(a))
+    return tuple(_of_finite(partial(_library(a).svd, full_matrices=full), a))
 
 
 def singular_values(a: Float[Matrix, "m n"]) -> Matrix:
     """The singular values alone, which cost much less."""
-    if is_concrete(a):
-        return _of_finite(lambda a: (np.linalg.svdvals(a),), a)[0]
-    return jnp.linalg.svd(a, compute_uv=False)
+    return _of_finite(lambda a: (_library(a).svdvals(a),), a)[0]
 
 
 def eigh(a: Float[Matrix, "*batch n n"]) -> tuple[Matrix, Matrix]:
     """The eigenvalues and eigenvectors of a symmetric matrix that has no derivative."""
-    return tuple(_of_finite(np.linalg.eigh, a) if is_concrete(a) else jnp.linalg.eigh(a))
+    return tuple(_of_finite(_library(a).eigh, a))
+
+
+def eig(a: Float[Matrix, "n n"]) -> tuple[Matrix, Matrix]:
+    """The same for any finite matrix."""
+    return tuple(in_small_batches(_library(a).eig, a))
+
+
+def pinv(a: Float[Matrix, "*batch m n"], rtol: float, hermitian: bool = False) -> Matrix:
+    """The pseudo-inverse of a finite matrix. It takes no `Dual`."""
+    return in_small_batches(partial(_library(a).pinv, rtol=rtol, hermitian=hermitian), a)
+
+
+def pivot_rows(a: Float[Matrix, "m n"]) -> Matrix:
+    """The rows in the order in which Gaussian elimination takes them."""
+    if not is_concrete(a):
+        return in_small_batches(jax.lax.linalg.lu, a)[2]
+    from scipy.linalg import lu  # Slow to import.
+
+    return np.argsort(lu(np.asarray(a), check_finite=False, p_indices=True)[0])
+
+
+def _library(a: Any) -> Any:
+    return np.linalg if is_concrete(a) else jnp.linalg
 
 
 def _qr(a: Matrix) -> tuple[Matrix, ...]:
@@ -118,6 +148,8 @@ def _or_nan(function: Callable[..., Any], a: Any, *others: Any) -> Any:
 
 
 def _of_finite(function: Callable[[Any], Any], a: Any) -> Any:
+    if not is_concrete(a):
+        return in_small_batches(function, a)
     finite = np.isfinite(a).all(axis=(-2, -1))
     if finite.all():
         return function(a)

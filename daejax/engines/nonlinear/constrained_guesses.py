@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from daejax.engines.nonlinear.prepare import TimedSeries
 from daejax.model.model import Values
+from daejax.numerics import linalg
 from daejax.numerics.arrays import Matrix, stop_gradient
 from daejax.numerics.backend import scan, xp
 from daejax.symbolic.coefficients import scalars
@@ -48,7 +49,7 @@ def consistent_guesses(
         found = xp.where(xp.isfinite(found).all(axis=-1, keepdims=True), found, 0.0)
         sizes = abs(found[..., 1:]).max(axis=-1)
         scale = weights / xp.where(sizes > 0, sizes, np.inf)
-        inverse = xp.linalg.pinv(scale[..., None] * found[..., 1:], rtol=1e-8)
+        inverse = linalg.pinv(scale[..., None] * found[..., 1:], rtol=1e-8)
         return x + (inverse * (scale * (targets - found[..., 0]))[:, None]).sum(axis=-1), None
 
     return scan(improved, xp.asarray(_at_rest(equations.stages)), length=_PASSES)[0]

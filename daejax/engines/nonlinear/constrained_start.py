@@ -11,6 +11,7 @@ from daejax.engines.nonlinear.constrained import has_uncertain_start
 from daejax.engines.nonlinear.dynamics import Dynamics, Problem
 from daejax.model.start_solution import time_derivatives
 from daejax.model.systems.initial import Estimated, Known, Solved, Stationary
+from daejax.numerics import linalg
 from daejax.numerics.integrate.gauss_newton import follow_to_root
 from daejax.numerics.integrate.projection import Projected, project_mean
 
@@ -70,7 +71,7 @@ def free_directions(problem: Problem, tangent: Float[Array, "n n"]) -> Float[Arr
     """A basis of the changes of the first coordinates that keep them consistent."""
     own = tangent[:, : problem.states]
     fixed = jax.lax.stop_gradient(jnp.where(jnp.isfinite(own), own, 0.0))
-    return own @ jnp.linalg.svd(fixed)[2][: problem.model.structure.n_states].T
+    return own @ linalg.svd(fixed)[2][: problem.model.structure.n_states].T
 
 
 def gauge(x: Float[Array, " own"], consistent: Float[Array, " n"]) -> Float[Array, " own"]:
@@ -123,7 +124,7 @@ def _solved(problem: Problem, dynamics: Dynamics, initial: Solved) -> tuple[Arra
         return x, None
     # Where the chosen values do not fix the state to first order, they must have no deviation.
     cov, square = initial.cov[chosen][:, chosen], jax.jacfwd(residuals)(x)[:n]
-    singular = jnp.linalg.slogdet(jax.lax.stop_gradient(square))[0] == 0
+    singular = linalg.slogdet(jax.lax.stop_gradient(square))[0] == 0
     square = jnp.where(singular & ~cov.any(), np.eye(n), square)
-    gains = jnp.linalg.inv(square)[:, n - len(chosen) :]
+    gains = linalg.inv(square)[:, n - len(chosen) :]
     return x, gains @ cov @ gains.T

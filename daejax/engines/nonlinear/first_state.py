@@ -12,6 +12,7 @@ from daejax.engines.nonlinear.dynamics import Dynamics, Problem
 from daejax.failure import Failure, highest_code
 from daejax.model.start_solution import solve_nonlinear_start
 from daejax.model.systems.initial import Diffuse, Estimated, Known, Solved, Stationary
+from daejax.numerics import linalg
 from daejax.numerics.discretize.phi_functions import looped_transition
 from daejax.numerics.discretize.time_invariant import LinearSDE, stationary_moments
 from daejax.numerics.integrate.newton import find_root
@@ -159,10 +160,10 @@ def _conserved(drift: Any, guess: Array) -> tuple[Array, Array]:
     rows = jax.lax.stop_gradient(abs(K).max(axis=1))
     rows = jnp.where(rows > 0, rows, 1.0)
     K, units = K / rows[:, None], size * rows
-    left, values, right = jnp.linalg.svd(jax.lax.stop_gradient(K), full_matrices=False)
+    left, values, right = linalg.svd(jax.lax.stop_gradient(K), full=False)
     null = values <= _CONSERVED * values[0]
     projector, pseudo_inverse = (left * null) @ left.T, (right.T / jnp.where(null, np.inf, values))
-    totals = projector @ jnp.linalg.inv(K @ pseudo_inverse @ left.T + projector)
+    totals = projector @ linalg.inv(K @ pseudo_inverse @ left.T + projector)
     return units[:, None] * totals / units, _rate_or_one(table[0, :, 1:])
 
 

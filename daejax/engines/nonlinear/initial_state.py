@@ -23,6 +23,7 @@ from daejax.engines.pointwise import PointwiseTerms
 from daejax.engines.prepare import has_average
 from daejax.failure import Failure, highest_code
 from daejax.model.reduction.generic_values import evaluate
+from daejax.numerics import linalg
 from daejax.numerics.arrays import Matrix
 from daejax.numerics.backend import is_numpy, on_jax, scan, while_loop, xp
 from daejax.numerics.dual import Dual, derivative, value_of
@@ -257,5 +258,5 @@ def pseudo_inverse(matrix: Float[Matrix, "n n"]) -> tuple[Float[Matrix, "n n"], 
     unit, finite = 1 / xp.where(size > 0, size, np.inf), xp.isfinite(matrix).all()
     scale = xp.outer(unit, unit)
     scaled = xp.where(finite, matrix * scale, 0.0)
-    inverse = xp.linalg.pinv(scaled, rtol=_NULL, hermitian=True)
+    inverse = linalg.pinv(scaled, rtol=_NULL, hermitian=True)
     return xp.where(finite, inverse * scale, np.nan), xp.round((inverse * scaled).sum()).astype(int)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -20,6 +19,7 @@ from daejax.model.systems.initial import (
     Stationary,
 )
 from daejax.model.systems.params import as_float_array
+from daejax.numerics import linalg
 from daejax.numerics.arrays import Matrix, array_namespace, is_concrete, require_x64
 
 
@@ -207,5 +207,5 @@ def is_covariance(matrix: Float[Matrix, "n n"]) -> Any:
     correlation = matrix / xp.where(bound > 0, bound, 1.0)
     if xp is np:
         return np.linalg.eigvalsh(correlation)[0] > -1e-9
-    factor = jax.lax.linalg.cholesky(correlation + 1e-9 * jnp.eye(len(matrix)))
+    factor = linalg.cholesky(correlation + 1e-9 * jnp.eye(len(matrix)))
     return plausible & jnp.isfinite(factor[-1, -1])

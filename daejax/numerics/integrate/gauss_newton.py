@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from daejax.numerics import linalg
+
 _ITERATIONS = 200
 # The share by which the Jacobian may change along a step.
 _CHANGE = 0.6
@@ -54,7 +56,7 @@ def follow_to_root(
         finite = jnp.isfinite(jacobian).all() & jnp.isfinite(error).all()
         rows = abs(jacobian).max(axis=1)
         unit = jnp.where(rows > 0, rows, 1.0)
-        inverse = jnp.linalg.pinv(jnp.where(finite, jacobian / unit[:, None], 0.0), _NULL) / unit
+        inverse = linalg.pinv(jnp.where(finite, jacobian / unit[:, None], 0.0), _NULL) / unit
         slack = _HOLDS * abs(jacobian * x).sum(axis=1) + 10 * rows * _resolution(x)
         holds, damping = (abs(error) <= slack).all(), jnp.minimum(2 * old.damping, 1.0)
         new = _Search(

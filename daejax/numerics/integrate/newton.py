@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from daejax.numerics import linalg
+
 _ITERATIONS = 120
 # Convergence is quadratic, so a step this small leaves nothing after it.
 _STEP = 1e-9
@@ -96,4 +98,4 @@ def _newton(sides: Sides, guess: Array, assigned: Sequence[bool]) -> Array:
 
 
 def _inverse(matrix: Array) -> Array:
-    return 1 / matrix if len(matrix) == 1 else jnp.linalg.inv(matrix)
+    return 1 / matrix if len(matrix) == 1 else linalg.inv(matrix)

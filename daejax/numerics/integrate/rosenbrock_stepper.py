@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from daejax.numerics import linalg
 from daejax.numerics.integrate.problem import Attempt, SDEFunctions, State, TimeAndInput
 from daejax.numerics.kalman.state_space import Belief
 from daejax.numerics.small_matrices import product
@@ -82,7 +83,7 @@ def rosenbrock_step(flow: SDEFunctions, state: State, now: TimeAndInput, h: Arra
 
 @jax.custom_jvp
 def _inverse(matrix: Array) -> Array:
-    return 1 / matrix if len(matrix) == 1 else jnp.linalg.inv(matrix)
+    return 1 / matrix if len(matrix) == 1 else linalg.inv(matrix)
 
 
 @_inverse.defjvp

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Float
 
+from daejax.numerics import linalg
 from daejax.numerics.arrays import Matrix, stop_gradient
 from daejax.numerics.backend import xp
 from daejax.numerics.small_matrices import congruence, diagonal, outer, product, psd_factor
@@ -93,7 +94,7 @@ class SquareRoot:
 
 
 def _compressed(wide: Matrix, rest: Matrix) -> Factored:
-    rotation = xp.linalg.qr(stop_gradient(wide).T, mode="complete")[0]
+    rotation = linalg.qr_rotation(stop_gradient(wide).T)
     L, spill = xp.split(wide @ rotation, [len(wide)], axis=1)
     spill = spill - stop_gradient(spill)
     return Factored(L, rest + spill @ spill.T)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from daejax.errors import ModelError, listing, suggestion
+from daejax.numerics import linalg
 from daejax.numerics.arrays import array_namespace
 from daejax.numerics.control_flow import choose, loop
 from daejax.numerics.optimize.evaluator import Evaluator
@@ -104,7 +105,7 @@ def _lbfgs() -> Any:
 def _whitening(curvature: Any) -> Any:
     """Axes along which the curvature is 1, or less where that would take a step longer than 1."""
     xp = array_namespace(curvature)
-    values, vectors = xp.linalg.eigh(curvature)
+    values, vectors = linalg.eigh(curvature)
     return (vectors / xp.sqrt(xp.maximum(values, 1.0))) @ vectors.T
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daejax.numerics import linalg
 from daejax.numerics.arrays import array_namespace
 from daejax.numerics.optimize.evaluator import Evaluator, Point
 from daejax.numerics.optimize.flat_directions import Identifiability, scan_flat_directions
@@ -67,7 +68,7 @@ def check_optimality(
     alone = (abs(xp.diag(charted)) < _FAINT) & ~transform.held & (point.cost < np.inf)
     scale = diagonal_scaling(charted)
     kept = ~alone & ~transform.held & (point.cost < np.inf)
-    values, vectors = xp.linalg.eigh(restricted(charted / scale / scale[:, None], kept))
+    values, vectors = linalg.eigh(restricted(charted / scale / scale[:, None], kept))
     # The scan is costly, and of no use while a plain descent still gains.
     pull = vectors.T @ (kept * point.gradient * logarithmic.derivatives(point.theta)[0] / scale)
     resting = (pull**2 / xp.maximum(abs(values), _FAINT)).sum() < _FAINT
@@ -101,7 +102,7 @@ def _charted(transform: BoundsTransform, point: Point) -> Any:
 
 def _positive(hessian: Any) -> Any:
     scale = diagonal_scaling(hessian)
-    values, vectors = array_namespace(hessian).linalg.eigh(hessian / scale / scale[:, None])
+    values, vectors = linalg.eigh(hessian / scale / scale[:, None])
     return (vectors * abs(values)) @ vectors.T * scale * scale[:, None]
 
 
@@ -113,7 +114,7 @@ def _spread(point: Point) -> Any:
 
 def _invert(point: Point, free: Any, slope: Any) -> tuple[Any, Any, Any, Any]:
     xp, spread = array_namespace(point, free), _spread(point)
-    values, vectors = xp.linalg.eigh(restricted(point.hessian / spread / spread[:, None], free))
+    values, vectors = linalg.eigh(restricted(point.hessian / spread / spread[:, None], free))
     vectors = vectors * free[:, None]
     # Beside a curved ridge, what is left of the gradient shows up as curvature along the ridge.
     doubt = xp.where(free, abs(point.gradient) / xp.where(free, slope * spread**2, 1.0), 0.0)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daejax.numerics import linalg
 from daejax.numerics.arrays import array_namespace
 from daejax.numerics.control_flow import choose, loop
 from daejax.numerics.optimize.evaluator import Evaluator
@@ -151,7 +152,7 @@ def _length(curvature: Any, step: Any) -> Any:
 def _step(curvature: Any, gradient: Any, radius: Any) -> tuple[Any, Any]:
     """The minimum of the model within the radius, and the gain that it promises."""
     xp, scale = array_namespace(curvature, gradient), diagonal_scaling(curvature)
-    values, vectors = xp.linalg.eigh(curvature / scale / scale[:, None])
+    values, vectors = linalg.eigh(curvature / scale / scale[:, None])
     values, pull = xp.maximum(values, 1e-15), vectors.T @ (gradient / scale)
     steps = -pull / (values + _SHIFTS[:, None] * xp.linalg.norm(pull) / radius)
     step = steps[xp.argmax((steps**2).sum(axis=1) <= 1.001 * radius**2)]

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Bool, Float
 
+from daejax.numerics import linalg
 from daejax.numerics.arrays import Matrix, array_namespace, stop_gradient
 
 # An entry this far below its neighbours may be what rounding left of a zero.
@@ -56,7 +57,7 @@ def balance(E: Float[Matrix, "n n"], F: Float[Matrix, "n n"], H: Float[Matrix, "
     normal = xp.block([[xp.diag(links.sum(1)), links], [links.T, xp.diag(links.sum(0))]])
     normal = xp.block([[normal, timed[:, None]], [timed[None], weight[0].sum().reshape(1, 1)]])
     right = xp.concatenate([targets.sum(1), targets.sum(0), logs[0].sum().reshape(1)])
-    exponents = xp.linalg.solve(normal + _RIDGE * xp.eye(len(right)), -right)
+    exponents = linalg.solve(normal + _RIDGE * xp.eye(len(right)), -right)
     scales = _power_of_two(exponents)
     return Scaling(rows=scales[:n], columns=scales[n + p : -1], rate=scales[-1])
 

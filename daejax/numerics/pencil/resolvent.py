@@ -172,7 +172,7 @@ def _by_modes(pencil: Pencil, ranks: Ranks) -> Inverse:
     """Partial fractions and a polynomial. `ranks` are those of the transposed pencil."""
     form = decompose(pencil.E.T, pencil.F.T, ranks)
     terms, states = xp.asarray(polynomial_part(form, ranks.index)), len(form.A)
-    poles, vectors = xp.linalg.eig(xp.where(xp.isfinite(form.A), form.A, 0.0))
+    poles, vectors = linalg.eig(xp.where(xp.isfinite(form.A), form.A, 0.0))
     shapes, drives = form.Q[:, :states] @ vectors, linalg.solve(vectors, form.P[:states] + 0j)
     fractions = 1 / (pencil.s - poles[:, None, None])
 

@@ -93,11 +93,7 @@ def _pivot_variables(complement: Matrix) -> Matrix:
     n, s = complement.shape
     if s == 0:
         return complement
-    if isinstance(complement, np.ndarray):
-        from scipy.linalg import lu  # Slow to import, and of no use at index 0 or 1.
-
-        return np.eye(n)[:, np.argsort(lu(complement, check_finite=False, p_indices=True)[0])[:s]]
-    return 1.0 * (jnp.arange(n)[:, None] == jax.lax.linalg.lu(complement)[2][:s])
+    return 1.0 * (np.arange(n)[:, None] == linalg.pivot_rows(complement)[:s])
 
 
 def _decoupling(e: Matrix, f: Matrix, A: Matrix, N: Matrix, index: int) -> Matrix:
