@@ -111,7 +111,8 @@ def test_a_gear_between_inertias_with_friction():
     )
     # The speeds contradict the gear, so momentum is shared: (2 * 0.5 * 3 + 0) / 3 = 1.
     start = dj.Known({"rotor.w": 3.0}, std={"rotor.w": 0.3})
-    geared = drive.model(inputs=["u"], outputs={"y": "load.w"}, output_std=0.2, initial=start)
+    with pytest.warns(UserWarning, match="The start of 'rotor.w' will not be as given"):
+        geared = drive.model(inputs=["u"], outputs={"y": "load.w"}, output_std=0.2, initial=start)
     analysis = dj.analyze(geared)
     assert (analysis.index, analysis.n_states) == (2, 1)
     assert not analysis.finite_variance["gear.a.tau"]
@@ -205,7 +206,7 @@ def test_refusals(text, options, error, message):
 
 
 def test_what_the_data_or_the_call_cannot_serve():
-    cubic = model("der(x) = -x^3 + tanh(der(u)) + w")
+    cubic = model("der(x) = -x^3 + tanh(der(u)) + w", initial=dj.Estimated())
     with pytest.raises(dj.DataError, match="first derivative of the input 'u'"):
         dj.log_likelihood(cubic, {}, dj.Data(T, Y, U))
     with pytest.raises(dj.ModelError, match="needs a linear"):
