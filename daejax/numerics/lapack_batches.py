@@ -12,15 +12,15 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import jaxlib
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+import jaxlib.version
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from daejax.numerics.arrays import is_concrete
 
 Result = TypeVar("Result")
 
-CAN_HANG = jaxlib.__version__.startswith(("0.10.", "0.11.0"))
+CAN_HANG = jaxlib.version.__version__.startswith(("0.10.", "0.11.0"))
 # jaxlib spreads a batch from this many operations on, by its own estimate.
 _SPREAD = 200_000
 
@@ -48,11 +48,11 @@ def _bind(function: Callable[..., Any], args: Sequence[Any], **size: Any) -> Any
     return jax.tree.structure(shapes).unflatten(_factorise.bind(*args, jaxpr=jaxpr, **size))
 
 
-def _evaluate(*args: Any, jaxpr: ClosedJaxpr, **_: Any) -> Any:
+def _evaluate(*args: Any, jaxpr: Any, **_: Any) -> Any:
     return jaxpr_as_fun(jaxpr)(*args)
 
 
-def _varying(jaxpr: ClosedJaxpr, args: Sequence[Any], places: Sequence[int]) -> Callable[..., Any]:
+def _varying(jaxpr: Any, args: Sequence[Any], places: Sequence[int]) -> Callable[..., Any]:
     """The function of the arguments in these places, with the others as given."""
 
     def function(*own: Any) -> Any:
@@ -63,7 +63,7 @@ def _varying(jaxpr: ClosedJaxpr, args: Sequence[Any], places: Sequence[int]) -> 
 
 
 def _batch(
-    args: Sequence[Any], axes: Sequence[Any], jaxpr: ClosedJaxpr, work: int, stacked: bool
+    args: Sequence[Any], axes: Sequence[Any], jaxpr: Any, work: int, stacked: bool
 ) -> tuple[Any, list[int]]:
     places = [k for k, axis in enumerate(axes) if axis is not None]
     args = [x if k is None else jnp.moveaxis(x, k, 0) for x, k in zip(args, axes, strict=True)]
@@ -82,7 +82,7 @@ def _batch(
 
 
 def _jvp(
-    args: Sequence[Any], tangents: Sequence[Any], jaxpr: ClosedJaxpr, **size: Any
+    args: Sequence[Any], tangents: Sequence[Any], jaxpr: Any, **size: Any
 ) -> tuple[Any, list[Any]]:
     places, count = [k for k, t in enumerate(tangents) if not isinstance(t, ad.Zero)], len(args)
     smooth = [jnp.issubdtype(each.dtype, jnp.inexact) for each in jaxpr.out_avals]
@@ -99,7 +99,7 @@ def _jvp(
     ]
 
 
-def _transpose(cotangents: Sequence[Any], *args: Any, jaxpr: ClosedJaxpr, **size: Any) -> list[Any]:
+def _transpose(cotangents: Sequence[Any], *args: Any, jaxpr: Any, **size: Any) -> list[Any]:
     places = [k for k, x in enumerate(args) if ad.is_undefined_primal(x)]
     point = [ad.zeros_like_aval(x.aval) if k in places else x for k, x in enumerate(args)]
 
