@@ -48,7 +48,8 @@ def in_new_process(script, *words, timeout=None):
 def duration(times):
     """The median, and the range if there are several."""
     scale, unit = (1000, "ms") if np.median(times) < 1 else (1, "s")
-    low, middle, high = (f"{scale * x:.3g}" for x in np.quantile(times, [0, 0.5, 1]))
+    rounded = (float(f"{scale * x:.3g}") for x in np.quantile(times, [0, 0.5, 1]))
+    low, middle, high = (f"{x:g}" for x in rounded)
     return f"{middle} {unit}" + (f" ({low} to {high})" if np.size(times) > 1 else "")
 
 
