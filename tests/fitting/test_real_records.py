@@ -20,6 +20,7 @@ def test_armadillo(real_data):
     np.testing.assert_allclose(list(result.std_errors.values()), errors, rtol=4e-4)
 
 
+@pytest.mark.slow
 def test_armadillo_from_starts_ten_times_off(real_data):
     random, data = np.random.default_rng(0), armadillo(real_data)
     starts = [

@@ -46,6 +46,7 @@ def gradient(model):
     return jax.jit(jax.value_and_grad(lambda p: dj.log_likelihood(model, p, DATA)))(model.params)
 
 
+@pytest.mark.slow
 def test_a_linear_start_has_the_gradient_of_its_solution_when_compiled():
     found, expected = (gradient(model(LAG, each, ["w"])) for each in EQUIVALENT[0])
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-9), found, expected)

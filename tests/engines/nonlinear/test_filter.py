@@ -101,6 +101,7 @@ def test_the_gradient_of_a_nonlinear_model():
         assert_allclose(gradient[name], (up - down) / 2e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_substeps_converge_at_fourth_order():
     """Without the long interval, and over several values, so that errors do not cancel."""
     y = np.where(np.arange(len(T))[:, None] < 12, Y, np.nan)

@@ -98,6 +98,7 @@ def test_an_estimated_first_state_is_maximised_out_exactly():
     assert_allclose(result.std_errors["rate"], np.sqrt(np.linalg.inv(hessian)[0, 0]), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_batches_profiles_and_gauss_newton():
     other = logistic(1.3, 0.05)
     batch = dj.fit_each(GROWTH, [DATA, dj.Data(T, other)], method=COARSE)
@@ -190,6 +191,7 @@ def test_one_program_serves_a_fit_and_its_profile_and_two_more_all_the_estimates
     assert len(compilations) == 3
 
 
+@pytest.mark.slow
 def test_experiments_have_their_own_first_states_and_a_ridge_is_named():
     model = dj.Model.from_equations(
         "der(x) = b * c * x * (1 - x); der(unseen) = -unseen",

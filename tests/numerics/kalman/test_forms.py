@@ -143,6 +143,7 @@ def scalar_system(p):
     return dj.LinearDAE(F=a, J=s, H=1.0, R=r**2, initial=dj.Known(0.3, spread**2))
 
 
+@pytest.mark.slow
 def test_the_steady_form_gives_way_with_finite_and_right_derivatives():
     model = dj.Model(scalar_system, {"theta": dj.Param(np.ones(4))})
     data = dj.Data(0.1 * np.arange(40), np.random.default_rng(0).normal(size=40))
@@ -203,6 +204,7 @@ def test_the_square_root_keeps_digits_that_the_plain_form_loses():
 
 
 @pytest.mark.parametrize("form", ["sequential", "square-root"])
+@pytest.mark.slow
 def test_derivatives_at_deficient_rank(form):
     """E = diag(p, p, 0, 0), a first covariance of zero, and a state that no noise reaches."""
 
