@@ -236,7 +236,7 @@ def _estimate_each(
 ) -> Any:
     """The estimates for each experiment. `fits` is how many such calls the caller will make."""
     require_model(model)
-    results, members, model = [], None, for_filter(model, options, data)
+    results, members, model = [], None, for_filter(model, options, experiments(model, data))
     if fitted is not None and random_params(model):
         members = member_uncertainties(model, fitted, data, options)
     for i, (engine, values, each) in enumerate(_each(model, params, data)):

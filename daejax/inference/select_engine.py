@@ -27,7 +27,7 @@ from daejax.symbolic.lower import EquationSystem
 _NOT_DERIVED: WeakKeyDictionary[EquationSystem, Model] = WeakKeyDictionary()
 
 
-def for_filter(model: Model, options: Options, data: Any) -> Model:
+def for_filter(model: Model, options: Options, datasets: list[Any]) -> Model:
     """The model as the filter of these options takes it.
 
     The update for outliers is not linear, so there a linear model counts as a nonlinear one that
@@ -38,7 +38,6 @@ def for_filter(model: Model, options: Options, data: Any) -> Model:
     """
     if options.outliers is None:
         return model
-    datasets = data if isinstance(data, list | tuple) else [data]
     if any(isinstance(each, FrequencyData) for each in datasets):
         raise ModelError("outliers needs samples in time. For spectra, use huber.")
     if model.structure.correlated:
